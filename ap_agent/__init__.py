@@ -1,0 +1,1 @@
+"""The agent that runs on an access point: measure, bid, enforce."""

@@ -1,0 +1,1 @@
+"""The auctions, as pure functions: no I/O, clock or asyncio."""

@@ -1,0 +1,74 @@
+"""A market and its outcome, as plain data. Money is in any one unit, for one and the same period."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+DEFAULT_RADIO = "radio0"
+
+
+@dataclass(frozen=True, slots=True)
+class AccessPoint:
+    id: str
+    bid: float
+    capacity_mbps: float
+    radios: Mapping[str, float] = field(default_factory=lambda: {DEFAULT_RADIO: 1.0})
+    """Each radio's free airtime, from 0 to 1."""
+    advantage: float = 0.0
+    """It competes as if it had bid `bid / (1 + advantage)`. Must be fixed before bids are read."""
+
+
+@dataclass(frozen=True, slots=True)
+class Customer:
+    id: str
+    demand_mbps: float
+    gain: float | None = None
+    """What offloading this customer is worth, where that differs from the market's gain."""
+    sector: str | None = None
+    current_ap: str | None = None
+    """Where it is now. Among the winners, it stays there unless a move is needed."""
+    current_radio: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Link:
+    customer: str
+    ap: str
+    rate_mbps: float
+    radio: str = DEFAULT_RADIO
+
+
+@dataclass(frozen=True, slots=True)
+class Market:
+    gain: float
+    aps: Sequence[AccessPoint]
+    customers: Sequence[Customer]
+    links: Sequence[Link]
+    reserve: float | None = None
+    """No higher bid wins, and no winner is paid more."""
+
+
+@dataclass(frozen=True, slots=True)
+class Winner:
+    ap: str
+    payment: float
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    customer: str
+    ap: str
+    radio: str = DEFAULT_RADIO
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    mechanism: str
+    version: int
+    """Rises whenever the mechanism could clear some market differently."""
+    objective: float
+    """The winners' bids less the gains of the customers assigned."""
+    winners: Sequence[Winner]
+    assignments: Sequence[Assignment]
+    empty_sectors: Sequence[str] = ()
+    cut_short: bool = False
+    """A time limit ended a solve early, so the payments may not be truthful."""
