@@ -1,0 +1,242 @@
+"""The agent's core: it bids, obeys directives, and accounts for its leases.
+
+It has no thread, socket, file or clock. Whoever runs it follows one rule: call `step` at `next_step`, and
+also after anything else has happened (any other call on the agent, a change of `settings`, a station that
+came or went), and publish the messages that it returns.
+"""
+
+import logging
+import math
+import random
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import NamedTuple
+
+from ap_agent import protocol
+from ap_agent.enforce import limits
+from ap_agent.enforce.enforcer import Enforcer
+from ap_agent.enforce.fence import Fence, IgnoredDirective
+from ap_agent.enforce.lease import Lease
+from ap_agent.interfaces import Bss, DeviceError, Gate, MemoryStore, Store, Uplink
+from ap_agent.protocol import Bid, Directive, Neighbour, Radio, Report, Station
+from ap_agent.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_LONGEST_CHECK_SECONDS = 5.0
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+
+
+class Agent:
+    def __init__(
+        self,
+        settings: Settings,
+        radios: Sequence[Bss],
+        uplink: Uplink,
+        gate: Gate,
+        store: Store | None = None,
+        *,
+        now: float,
+        rng: random.Random | None = None,
+    ) -> None:
+        self.settings = settings
+        """May be replaced at any time, with the same `ap` and `zone`."""
+        self._radios, self._uplink, self._gate = radios, uplink, gate
+        self._rng = rng or random.SystemRandom()
+        self.boot_id = f"{self._rng.getrandbits(64):016x}"
+        self.directive_topic = protocol.topic(settings.zone, settings.ap, "directive")
+        self.enforcer = Enforcer(radios, gate)
+        self.data_cap = limits.DataCap(store or MemoryStore())
+        self.directive: Directive | None = None
+        """The last one accepted."""
+        self.lease: Lease | None = None
+        self.allowed = limits.Allowance(0.0, 0.0, "starting")
+        self.next_step = now
+
+        self._fence = Fence(self.boot_id)
+        self._unsettled: deque[Lease] = deque(maxlen=protocol.MAX_ACCOUNTS)
+        self._bids = self._reports = 0
+        self._directed_until = self._reported_at = -math.inf
+        self._bid_due = self._report_due = math.inf
+        self._wall: datetime | None = None
+        self.connected(now)
+
+    @property
+    def epoch_seconds(self) -> float:
+        return self.directive.epoch_seconds if self.directive else self.settings.bid_interval_seconds
+
+    def connected(self, now: float) -> None:
+        """The broker is within reach. Jitter spreads out a fleet that reconnects all at once."""
+        self._bid_due = now + self._rng.uniform(0, 0.2) * self.epoch_seconds
+        self.next_step = min(self.next_step, self._bid_due)
+
+    def transition_answered(self, mac: str, accepted: bool) -> None:
+        self.enforcer.moves.answered(mac, accepted)
+
+    def receive(self, payload: bytes, now: float) -> bool:
+        """Take in a message from `directive_topic`, and return whether it counted."""
+        try:
+            directive = protocol.decode(Directive, payload)
+            start, afresh = self._fence.accept(directive, now)
+        except (protocol.ProtocolError, IgnoredDirective) as reason:
+            level = logging.INFO if isinstance(reason, IgnoredDirective) else logging.WARNING
+            log.log(level, "ignored a directive: %s", reason)
+            return False
+        last, self.directive = self.directive, directive
+        if afresh or last is None or (last.term, last.epoch) != (directive.term, directive.epoch):
+            self._begin_epoch(directive, start, afresh, now)
+        self.enforcer.set_departures(directive.departures)
+        self.next_step = now
+        return True
+
+    def step(self, now: float, wall: datetime | None = None) -> list[Message]:
+        """`now` is monotonic. `wall` is the local time if it is known, for hours, tariffs and the cap."""
+        self._wall = wall
+        self._count_traffic(now)
+        if self.lease and now >= self.lease.expiry:
+            log.info("the lease of epoch %d ran out", self.lease.directive.epoch)
+            self._end_lease(now, now)
+        check_seconds = min(self.epoch_seconds / 3, _LONGEST_CHECK_SECONDS)
+        self._enforce(self._allowance(now, 2 * check_seconds), now)
+
+        messages = []
+        if now >= self._bid_due:
+            messages.append(self._message("bid", self._bid(now)))
+            self._report_due = now
+        if now >= self._report_due:
+            messages += self._report(now)
+
+        busy = self.lease or self.enforcer.faults or self.settings.recognise == "identity"
+        self.next_step = min(
+            self._bid_due,
+            self._report_due,
+            self.enforcer.due,
+            self.lease.expiry if self.lease else math.inf,
+            now + check_seconds if busy else math.inf,
+        )
+        return messages
+
+    def stop(self, now: float) -> list[Message]:
+        """Release every guest, withdraw the offer, and close the accounts."""
+        self.settings = replace(self.settings, paused=True)
+        self._count_traffic(now)
+        self._end_lease(now, now)
+        self._bid_due = now
+        messages = self.step(now, self._wall)
+        self.data_cap.close()
+        return messages
+
+    def _begin_epoch(self, directive: Directive, start: float, afresh: bool, now: float) -> None:
+        running = self.lease is not None and now < self.lease.expiry
+        self.enforcer.begin_epoch(
+            directive, start, self.lease.directive.guests if self.lease and running else ()
+        )
+        self._count_traffic(now)
+        self._end_lease(start, now)
+        if afresh:
+            self._unsettled.clear()
+        while self._unsettled and self._unsettled[0].directive.epoch <= directive.settled_through:
+            self._unsettled.popleft()
+        if directive.guests:
+            self.lease = Lease(directive, start)
+            self._unsettled.append(self.lease)
+        self._directed_until = start + directive.epoch_seconds + directive.grace_seconds
+        self._bid_due = now + self._rng.uniform(0.1, 0.6) * directive.epoch_seconds
+
+    def _end_lease(self, at: float, now: float) -> None:
+        if self.lease:
+            self.lease.finish(at)
+            self.lease, self._report_due = None, now
+
+    def _count_traffic(self, now: float) -> None:
+        carried = {}
+        if self.enforcer.passage.macs:
+            try:
+                carried = dict(self._gate.carried(now))
+            except DeviceError as error:
+                log.warning("could not count guests' traffic: %s", error)
+        if self.lease:
+            self.lease.count(carried)
+        self.data_cap.charge(self.settings.monthly_cap_gb, self._wall, sum(map(sum, carried.values())))
+
+    def _allowance(self, now: float, seconds: float) -> limits.Allowance:
+        cap_mbps = self.data_cap.most_mbps(self.settings.monthly_cap_gb, self._wall, seconds)
+        return limits.allowance(self.settings, self._wall, self._uplink.spare(now), cap_mbps)
+
+    def _enforce(self, allowed: limits.Allowance, now: float) -> None:
+        if self.allowed.down_mbps and not allowed.down_mbps and allowed.cause == "paused":
+            self._bid_due = now  # The standing bid must not win another lease.
+        self.allowed = allowed
+        by_identity = self.settings.recognise == "identity"
+        delivery = self.enforcer.apply(self.lease, allowed, by_identity, self.epoch_seconds, now)
+        news = bool(self.enforcer.moves.results)
+        if self.lease:
+            was_honoured = self.lease.honoured
+            news |= self.lease.record(now, *delivery)
+            if self.lease.honoured and not was_honoured:
+                self._report_due = now
+        if news:
+            self._report_due = min(self._report_due, max(now, self._reported_at + self._report_gap_seconds()))
+
+    def _report_gap_seconds(self) -> float:
+        """Coalesces a crowd's comings and goings into at most sixteen reports an epoch."""
+        return self.epoch_seconds / 16
+
+    def _bid(self, now: float) -> Bid:
+        radios: list[Radio] = []
+        stations: list[Station] = []
+        allowed = self._allowance(now, self.epoch_seconds)
+        for bss in self._radios:
+            try:
+                radio = bss.describe(now)
+                stations += bss.stations(now) if allowed.down_mbps else ()
+            except DeviceError:
+                continue
+            radios.append(radio)
+            own = Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
+            self.enforcer.own_radios[radio.name] = own
+        stations.sort(key=lambda station: not station.associated)
+        working = radios and "gate" not in self.enforcer.faults
+
+        self._bids += 1
+        self._fence.bid_sent(self._bids, now)
+        # While directives come, each one sets the next bid's time; this is for when one is lost.
+        pace = self.epoch_seconds if now < self._directed_until else self.settings.bid_interval_seconds
+        self._bid_due = now + pace * self._rng.uniform(0.95, 1.05)
+        return Bid(
+            boot_id=self.boot_id,
+            sequence=self._bids,
+            price_micros_per_hour=limits.price_micros_per_hour(self.settings, self._wall),
+            capacity_mbps=_round_down(allowed.down_mbps) if working else 0.0,
+            radios=tuple(radios),
+            stations=tuple(stations[: protocol.MAX_STATIONS]),
+            upload_mbps=_round_down(allowed.up_mbps) if allowed.up_mbps < allowed.down_mbps else None,
+            currency=self.settings.currency,
+            latitude=self.settings.latitude,
+            longitude=self.settings.longitude,
+        )
+
+    def _report(self, now: float) -> list[Message]:
+        self._report_due = math.inf
+        accounts = tuple(
+            lease.account(now) for lease in self._unsettled if lease.honoured or lease.end is not None
+        )
+        steering, self.enforcer.moves.results = tuple(self.enforcer.moves.results), []
+        if not (accounts or steering):
+            return []
+        self._reports += 1
+        self._reported_at = now
+        return [self._message("report", Report(self.boot_id, self._reports, accounts, steering))]
+
+    def _message(self, channel: protocol.Channel, body: Bid | Report) -> Message:
+        return Message(protocol.topic(self.settings.zone, self.settings.ap, channel), protocol.encode(body))
+
+
+def _round_down(mbps: float) -> float:
+    return math.floor(mbps * 100 + 1e-6) / 100

@@ -1,0 +1,87 @@
+"""One lease, and the account of what was delivered under it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ap_agent.interfaces import Traffic
+from ap_agent.protocol import Account, Directive, Usage
+
+
+@dataclass(slots=True)
+class _Tally:
+    connected_since: float | None = None
+    connected_seconds: float = 0.0
+    down_bytes: int = 0
+    up_bytes: int = 0
+
+    def usage(self, end: float) -> Usage:
+        running = 0.0 if self.connected_since is None else max(end - self.connected_since, 0.0)
+        seconds = round(self.connected_seconds + running, 3)
+        return Usage(self.connected_since is not None, seconds, self.down_bytes, self.up_bytes)
+
+
+class Lease:
+    def __init__(self, directive: Directive, start: float) -> None:
+        self.directive = directive
+        self.start = start
+        self.expiry = start + directive.epoch_seconds + directive.grace_seconds
+        self.end: float | None = None
+        self.honoured = False
+        """Whether its guests have been admitted yet."""
+        self._open_mbps: list[tuple[float, float]] = []
+        self._cause: str | None = None
+        self._tallies = [_Tally() for _ in directive.guests]
+        self._guest_by_mac: dict[str, int] = {}
+
+    def record(self, now: float, open_mbps: float | None, cause: str, present: Mapping[str, int]) -> bool:
+        """Note the capacity open from now on (None while guests are shut out), and each station's guest.
+
+        Returns whether the controller should hear of it soon.
+        """
+        # The first record reaches back to the start: the directive's journey is not the AP's doing.
+        since = now if self._open_mbps else self.start
+        level = -1.0 if open_mbps is None else open_mbps
+        if not self._open_mbps or self._open_mbps[-1][1] != level:
+            self._open_mbps.append((since, level))
+        if level < self.directive.capacity_mbps:
+            self._cause = cause
+        self.honoured |= open_mbps is not None
+
+        self._guest_by_mac.update(present)
+        connected, changed = set(present.values()), False
+        for guest, tally in enumerate(self._tallies):
+            if guest in connected and tally.connected_since is None:
+                tally.connected_since, changed = since, True
+            elif guest not in connected and tally.connected_since is not None:
+                tally.connected_seconds += now - tally.connected_since
+                tally.connected_since, changed = None, True
+        return changed
+
+    def count(self, carried: Mapping[str, Traffic]) -> None:
+        for mac, traffic in carried.items():
+            if (guest := self._guest_by_mac.get(mac)) is not None:
+                self._tallies[guest].down_bytes += traffic.down_bytes
+                self._tallies[guest].up_bytes += traffic.up_bytes
+
+    def finish(self, at: float) -> None:
+        self.end = min(max(at, self.start), self.expiry)
+
+    def account(self, now: float) -> Account:
+        end = until = now if self.end is None else self.end
+        held_seconds = megabits = 0.0
+        for since, mbps in reversed(self._open_mbps):
+            if since < until:
+                if mbps >= 0:
+                    held_seconds += until - since
+                    megabits += mbps * (until - since)
+                until = since
+        latest_mbps = max(self._open_mbps[-1][1], 0.0) if self._open_mbps else 0.0
+        return Account(
+            term=self.directive.term,
+            epoch=self.directive.epoch,
+            held_seconds=round(held_seconds, 6),
+            capacity_mbps=round(megabits / held_seconds if held_seconds else latest_mbps, 6),
+            guests=tuple(tally.usage(end) for tally in self._tallies),
+            final=self.end is not None,
+            cause=self._cause,
+        )
