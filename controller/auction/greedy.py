@@ -1,0 +1,45 @@
+"""The paper's Algorithms 1 and 2, as published and with their faults: for research, not for money."""
+
+import numpy as np
+
+from controller.auction.packing import Packing
+from controller.auction.problem import Award, Floats, Problem, Seat
+
+
+def by_utilization(problem: Problem, bids: Floats) -> Award:
+    """G.u ranks APs by bid over the airtime that all the customers in range would need."""
+    links = problem.links
+    return _run(problem, bids, np.bincount(links.ap, links.airtime, len(bids)).tolist())
+
+
+def by_customers(problem: Problem, bids: Floats) -> Award:
+    """G.m ranks APs by bid over the number of customers in range."""
+    in_range = np.unique(problem.links.customer * len(bids) + problem.links.ap) % max(len(bids), 1)
+    return _run(problem, bids, np.bincount(in_range, minlength=len(bids)).tolist())
+
+
+def _run(problem: Problem, bids: Floats, weights: list[float]) -> Award:
+    price_per_weight = {ap: bid / weights[ap] for ap, bid in enumerate(bids.tolist()) if weights[ap] > 0}
+    ranking = sorted(price_per_weight, key=price_per_weight.__getitem__)
+    if not ranking:
+        return Award({}, {})
+
+    packing = Packing(problem, problem.links)
+    in_range: list[list[tuple[int, Seat]]] = [[] for _ in weights]
+    for customer, seats in enumerate(packing.options):
+        for seat in seats:
+            in_range[seat[0]].append((customer, seat))
+
+    winners: list[int] = []
+    waiting = len(problem.gain)
+    # The last AP can never win, because someone has to set the price.
+    for ap in ranking[:-1]:
+        if not waiting:
+            break
+        winners.append(ap)
+        for customer, seat in sorted(in_range[ap], key=lambda option: option[1][2]):
+            if packing.seat[customer] is None and packing.fits(customer, seat):
+                packing.move(customer, seat)
+                waiting -= 1
+    critical = ranking[len(winners)]
+    return Award({ap: price_per_weight[critical] * weights[ap] for ap in winners}, packing.seated())

@@ -1,0 +1,74 @@
+"""The four mechanisms, and the rules common to them: the reserve, advantages and low churn."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.auction import churn, clock, greedy
+from controller.auction.market import Assignment, Market, Outcome, Winner
+from controller.auction.problem import Award, Floats, Problem
+
+
+@dataclass(frozen=True, slots=True)
+class Mechanism:
+    version: int
+    """Rises whenever the mechanism could clear some market differently."""
+    truthful: bool
+    run: Callable[[Problem, Floats, float | None], Award]
+    """Takes the problem, the bids, and a time limit that only `optimal` heeds."""
+
+
+def _optimal(problem: Problem, bids: Floats, time_limit_seconds: float | None) -> Award:
+    from controller.auction import optimal  # The solver is slow to import, and most markets never need it.
+
+    return optimal.run(problem, bids, time_limit_seconds)
+
+
+MECHANISMS: Mapping[str, Mechanism] = {
+    "clock": Mechanism(1, True, lambda problem, bids, _: clock.run(problem, bids)),
+    "optimal": Mechanism(1, True, _optimal),
+    "greedy-utilization": Mechanism(1, False, lambda problem, bids, _: greedy.by_utilization(problem, bids)),
+    "greedy-customers": Mechanism(1, False, lambda problem, bids, _: greedy.by_customers(problem, bids)),
+}
+
+
+def clear(market: Market, mechanism: str = "clock", time_limit_seconds: float | None = None) -> Outcome:
+    """Choose winners, payments and assignments. Unless cut short, a market always clears the same way.
+
+    With `clock` and `optimal`, no winner is paid more than (1 + its advantage) times the gains of the
+    customers that the mechanism gave it, so all payments together are bounded by the market's gains.
+    """
+    reserve = math.inf if market.reserve is None else market.reserve
+    problem = Problem.of(market)
+    if market.reserve is not None:
+        admitted = np.array([ap.bid <= reserve for ap in market.aps], bool)
+        problem = replace(problem, links=problem.links.where(admitted[problem.links.ap]))
+    bids = np.array([ap.bid / (1 + ap.advantage) for ap in market.aps], float)
+    award = MECHANISMS[mechanism].run(problem, bids, time_limit_seconds)
+    seats = churn.reseat(market, problem, award)
+
+    busy = {ap for ap, _, _ in seats.values()}
+    payments = {}
+    for number, price in sorted(award.payments.items()):
+        ap = market.aps[number]
+        # Scaling and capping a threshold leave it a threshold. Only rounding could put it below the bid.
+        payment = max(ap.bid, min(price * (1 + ap.advantage), reserve))
+        if payment > 0 or number in busy:
+            payments[number] = payment
+
+    sectors = {customer.sector for customer in market.customers if customer.sector is not None}
+    awake = {customer.sector for number, customer in enumerate(market.customers) if number not in seats}
+    return Outcome(
+        mechanism,
+        MECHANISMS[mechanism].version,
+        math.fsum(market.aps[number].bid for number in payments) - math.fsum(problem.gain[list(seats)]),
+        [Winner(market.aps[number].id, payment) for number, payment in payments.items()],
+        [
+            Assignment(market.customers[customer].id, market.aps[ap].id, problem.radio_names[radio])
+            for customer, (ap, radio, _) in sorted(seats.items())
+        ],
+        tuple(sorted(sectors - awake)),
+        award.cut_short,
+    )

@@ -1,0 +1,96 @@
+"""A market as the mechanisms see it: APs, radios and customers by number, and links in arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.auction.market import Market
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+Seat = tuple[int, int, float]
+"""A place for one customer: the AP, its radio, and the share of that radio's airtime needed."""
+
+SLACK = 1e-9
+"""Added to every limit, so that rounding cannot keep three thirds from fitting in one."""
+
+
+@dataclass(frozen=True)
+class Links:
+    """Parallel arrays, ordered by customer and then by rising airtime."""
+
+    customer: Indices
+    ap: Indices
+    radio: Indices
+    airtime: Floats
+
+    def __len__(self) -> int:
+        return len(self.ap)
+
+    def where(self, chosen: NDArray[np.bool_] | Indices) -> "Links":
+        return Links(self.customer[chosen], self.ap[chosen], self.radio[chosen], self.airtime[chosen])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything about a market except its bids. Whatever is worked out from this alone is bid-free."""
+
+    capacity_mbps: Floats
+    free_airtime: Floats
+    radio_names: list[str]
+    demand_mbps: Floats
+    gain: Floats
+    links: Links
+
+    @classmethod
+    def of(cls, market: Market) -> "Problem":
+        """Numbers follow the market's own order."""
+        radio_names = [name for ap in market.aps for name in ap.radios]
+        numbers = iter(range(len(radio_names)))
+        radio_number = {ap.id: {name: next(numbers) for name in ap.radios} for ap in market.aps}
+        ap_of_radio = np.array([n for n, ap in enumerate(market.aps) for _ in ap.radios], np.intp)
+        customer_number = {customer.id: n for n, customer in enumerate(market.customers)}
+        demand_mbps = np.array([customer.demand_mbps for customer in market.customers], float)
+
+        links = [link for link in market.links if link.rate_mbps > 0]
+        customer = np.array([customer_number[link.customer] for link in links], np.intp)
+        radio = np.array([radio_number[link.ap][link.radio] for link in links], np.intp)
+        airtime = demand_mbps[customer] / np.maximum([link.rate_mbps for link in links], 1e-100)
+        return cls(
+            np.array([ap.capacity_mbps for ap in market.aps], float),
+            np.array([share for ap in market.aps for share in ap.radios.values()], float),
+            radio_names,
+            demand_mbps,
+            np.array([market.gain if c.gain is None else c.gain for c in market.customers], float),
+            Links(customer, ap_of_radio[radio], radio, airtime).where(np.lexsort((airtime, customer))),
+        )
+
+    @cached_property
+    def usable_links(self) -> Links:
+        """The links on which the customer would fit if it had the AP to itself."""
+        links = self.links
+        return links.where(
+            (links.airtime <= self.free_airtime[links.radio] + SLACK)
+            & (self.demand_mbps[links.customer] <= self.capacity_mbps[links.ap] + SLACK)
+        )
+
+    def seats(self, links: Links) -> list[list[Seat]]:
+        """For each customer, the seats that these links give it."""
+        seats = list(zip(links.ap.tolist(), links.radio.tolist(), links.airtime.tolist(), strict=True))
+        starts = np.searchsorted(links.customer, np.arange(len(self.gain) + 1)).tolist()
+        return [seats[start:end] for start, end in pairwise(starts)]
+
+
+@dataclass(frozen=True)
+class Award:
+    """What a mechanism decides."""
+
+    payments: dict[int, float]
+    """By winning AP."""
+    seats: dict[int, Seat]
+    """By offloaded customer."""
+    cut_short: bool = False
