@@ -1,58 +1,65 @@
-"""The paper's integer program, with VCG payments."""
+"""The exact auction: the integer program's optimum, with VCG payments (equation 9)."""
 
+import math
 import time
 from collections import defaultdict
 
-import pulp
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
+from controller.auction import clock
+from controller.auction.loads import Load
 from controller.auction.problem import Award, Floats, Problem, Seat
+from controller.auction.program import OutOfTime, Program
 
 
-def run(problem: Problem, bids: Floats, time_limit_seconds: float | None) -> Award:
-    deadline = None if time_limit_seconds is None else time.monotonic() + time_limit_seconds
-    options = problem.seats(problem.usable_links)
-    cut_short = False
+def run(problem: Problem, bids: Floats, time_limit_seconds: float | None = None) -> Award:
+    """Clear each district exactly. Those that the time limit leaves unfinished get the clock's result."""
+    deadline = time.monotonic() + (math.inf if time_limit_seconds is None else time_limit_seconds)
+    # The clock goes first so that its time counts against the limit.
+    fallback = Award({}, {}) if time_limit_seconds is None else clock.run(problem, bids)
+    payments: dict[int, float] = {}
+    seats: dict[int, Seat] = {}
+    unfinished: set[int] = set()
+    for district in districts(problem):
+        try:
+            award = _clear(problem, bids, district, deadline)
+        except OutOfTime:
+            unfinished.update(district)
+        else:
+            payments |= award.payments
+            seats |= award.seats
+    payments |= {ap: payment for ap, payment in fallback.payments.items() if ap in unfinished}
+    seats |= {customer: seat for customer, seat in fallback.seats.items() if seat[0] in unfinished}
+    return Award(payments, seats, cut_short=bool(unfinished))
 
-    def solve(without: int | None) -> tuple[float, dict[int, Seat]]:
-        nonlocal cut_short
-        left = None if deadline is None else deadline - time.monotonic()
-        if left is not None and left <= 0:
-            cut_short = True
-            return 0.0, {}
-        model = pulp.LpProblem("offload")
-        pairs = [(c, seat) for c, seats in enumerate(options) for seat in seats if seat[0] != without]
-        if not pairs:
-            return 0.0, {}
-        x = {ap: model.add_variable(f"x{ap}", cat="Binary") for ap in sorted({s[0] for _, s in pairs})}
-        y = {pair: model.add_variable(f"y{n}", cat="Binary") for n, pair in enumerate(pairs)}
-        model += pulp.lpSum(float(bids[ap]) * x[ap] for ap in x) - pulp.lpSum(
-            float(problem.gain[c]) * v for (c, _), v in y.items()
-        )
-        once, uplink, air = defaultdict(list), defaultdict(list), defaultdict(list)
-        for (c, (ap, radio, airtime)), v in y.items():
-            model += v <= x[ap]
-            once[c].append(v)
-            uplink[ap].append(float(problem.demand_mbps[c]) * v)
-            air[ap, radio].append(airtime * v)
-        for terms in once.values():
-            model += pulp.lpSum(terms) <= 1
-        for ap, terms in uplink.items():
-            model += pulp.lpSum(terms) <= float(problem.capacity_mbps[ap]) * x[ap]
-        for (ap, radio), terms in air.items():
-            model += pulp.lpSum(terms) <= float(problem.free_airtime[radio]) * x[ap]
-        model.solve(pulp.HiGHS(msg=False, gapRel=0, gapAbs=0, timeLimit=left, threads=1))
-        cut_short |= deadline is not None and time.monotonic() >= deadline
-        seats = dict(pair for pair, v in y.items() if (v.value() or 0) > 0.5)
-        used = sorted({seat[0] for seat in seats.values()})
-        return float(bids[used].sum() - problem.gain[list(seats)].sum()), seats
 
-    best, seats = solve(None)
+def districts(problem: Problem) -> list[dict[int, Load]]:
+    """Groups of APs that share no customer with any other group, smallest first, with each AP's seats."""
+    links, aps = problem.usable_links, len(problem.capacity_mbps)
+    nodes = aps + len(problem.gain)
+    graph = coo_array((np.ones(len(links)), (links.ap, aps + links.customer)), shape=(nodes, nodes))
+    district_of = connected_components(graph, directed=False)[1].tolist()
+    offers = defaultdict(list)
+    for customer, seats in enumerate(problem.seats(links)):
+        for seat in seats:
+            offers[seat[0]].append((customer, seat))
+    groups: defaultdict[int, dict[int, Load]] = defaultdict(dict)
+    for ap, offer in sorted(offers.items()):
+        groups[district_of[ap]][ap] = tuple(offer)
+    return sorted(groups.values(), key=len)
+
+
+def _clear(problem: Problem, bids: Floats, district: dict[int, Load], deadline: float) -> Award:
+    program = Program(problem, bids, district, deadline)
+    best = program.solve()
     carried: defaultdict[int, float] = defaultdict(float)
-    for customer, seat in seats.items():
-        carried[seat[0]] += float(problem.gain[customer])
+    for customer, (ap, _, _) in best.seats.items():
+        carried[ap] += float(problem.gain[customer])
     payments = {
-        ap: min(gain, solve(ap)[0] - best + float(bids[ap]))
+        # Without the AP its customers could go back to cellular, so only rounding could pass their gain.
+        ap: min(program.solve(without=ap).objective - best.objective + float(bids[ap]), gain)
         for ap, gain in carried.items()
-        if gain >= bids[ap]
     }
-    return Award(payments, {c: seat for c, seat in seats.items() if seat[0] in payments}, cut_short)
+    return Award(payments, best.seats)

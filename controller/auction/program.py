@@ -1,0 +1,172 @@
+"""The paper's integer program (equations 2 to 8), built once and solved exactly many times.
+
+An AP that can be filled in only a few ways gets one variable for each, in place of one for each
+link. The optimum is the same, but the linear relaxation lies so close to it that many solves end
+a few pivots from the last one's basis, with no branching.
+"""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+import pulp
+
+from controller.auction.loads import Load, full_loads
+from controller.auction.problem import Floats, Problem, Seat
+
+_LARGEST_GAIN = 100.0
+"""Money is rescaled to this, because the solver's tolerances are absolute."""
+_WHOLE = 1e-9
+_EXACT_SEARCH = {
+    "output_flag": False,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-7,
+    "mip_feasibility_tolerance": _WHOLE,
+    # With so tight a relaxation, these cost more time than they save.
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+class OutOfTime(Exception):
+    """The deadline passed before an optimum was proved."""
+
+
+@dataclass(frozen=True, slots=True)
+class Solution:
+    objective: float
+    seats: dict[int, Seat]
+
+
+class Program:
+    def __init__(self, problem: Problem, bids: Floats, offers: Mapping[int, Load], deadline: float) -> None:
+        """`offers` holds every usable seat of each AP, and `deadline` is on the monotonic clock."""
+        self._problem, self._bids, self._deadline = problem, bids, deadline
+        self._seconds_left()
+        self._model = pulp.LpProblem("offload")
+        self._load_of: dict[str, Load] = {}
+        customers = sorted({customer for offer in offers.values() for customer, _ in offer})
+        self._scale = _LARGEST_GAIN / (float(problem.gain[customers].max()) or 1.0)
+        leased = self._formulate(offers, customers)
+        self._model.solve(pulp.HiGHS(mip=False, msg=False, timeLimit=self._seconds_left()))
+
+        # From here on HiGHS is driven directly, since PuLP 3 would build it afresh for every solve.
+        self._relaxation = self._model.solverModel
+        column = {variable.name: number for number, variable in enumerate(self._model.variables())}
+        self._lease_column = {ap: column[variable.name] for ap, variable in leased.items()}
+        self._load_columns = np.array([column[name] for name in self._load_of])
+        self._whole_columns = np.append(self._load_columns, list(self._lease_column.values()))
+        self._loads = list(self._load_of.values())
+        self._costs = np.array(self._relaxation.getLp().col_cost_)
+        self._found = [np.zeros(len(column))]
+
+    def lower_bound(self) -> float:
+        """No outcome has a lower objective. Quick even where the optimum is out of reach."""
+        self._run(self._relaxation)
+        return float(self._relaxation.getObjectiveValue()) / self._scale
+
+    def solve(self, without: int | None = None) -> Solution:
+        """The optimum, or the optimum if this AP were absent."""
+        if without is None:
+            values = self._minimise(self._found)
+        else:
+            column = self._lease_column[without]
+            self._relaxation.changeColBounds(column, 0, 0)
+            values = self._minimise([found for found in self._found if found[column] < 0.5])
+            self._relaxation.changeColBounds(column, 0, 1)
+        self._found.append(values)
+        chosen = np.flatnonzero(values[self._load_columns] > 0.5)
+        # A customer in two chosen loads needs only one of them.
+        seats = dict(pair for number in chosen.tolist() for pair in self._loads[number])
+        winners = list({ap for ap, _, _ in seats.values()})
+        return Solution(math.fsum(self._bids[winners]) - math.fsum(self._problem.gain[list(seats)]), seats)
+
+    def _formulate(self, offers: Mapping[int, Load], customers: list[int]) -> dict[int, Any]:
+        model, gain = self._model, self._problem.gain
+        leased = {ap: model.add_variable(f"lease{ap}", 0, 1) for ap in offers}
+        served = {customer: model.add_variable(f"serve{customer}", 0, 1) for customer in customers}
+        carriers = defaultdict(list)
+        for ap, offer in offers.items():
+            self._seconds_left()
+            loads = full_loads(self._problem, offer)
+            for variable in (
+                self._by_load(leased[ap], loads) if loads else self._by_link(ap, leased[ap], offer)
+            ):
+                for customer, _ in self._load_of[variable.name]:
+                    carriers[customer].append(variable)
+        for customer in customers:
+            model += served[customer] <= pulp.lpSum(carriers[customer])
+        # A bid above all the gains together loses whatever it is, and a huge one would upset the solver.
+        hopeless = 2 * _LARGEST_GAIN * len(customers)
+        bids = pulp.lpSum(min(self._scale * float(self._bids[ap]), hopeless) * leased[ap] for ap in offers)
+        model += bids - pulp.lpSum(self._scale * float(gain[c]) * served[c] for c in customers)
+        return leased
+
+    def _by_load(self, leased: Any, loads: list[Load]) -> list[Any]:
+        variables = [self._variable_for(load) for load in loads]
+        self._model += pulp.lpSum(variables) == leased
+        return variables
+
+    def _by_link(self, ap: int, leased: Any, offer: Load) -> list[Any]:
+        """Equations 3, 5 and 6, each divided by its limit so that the solver's tolerance is relative."""
+        problem = self._problem
+        variables = [self._variable_for((pair,)) for pair in offer]
+        uplink, airtimes = [], defaultdict(list)
+        for variable, (customer, (_, radio, airtime)) in zip(variables, offer, strict=True):
+            self._model += variable <= leased
+            uplink.append(_share(problem.demand_mbps[customer], problem.capacity_mbps[ap]) * variable)
+            airtimes[radio].append(_share(airtime, problem.free_airtime[radio]) * variable)
+        for shares in (uplink, *airtimes.values()):
+            self._model += pulp.lpSum(shares) <= leased
+        return variables
+
+    def _variable_for(self, load: Load) -> Any:
+        variable = self._model.add_variable(f"load{len(self._load_of)}", 0, 1)
+        self._load_of[variable.name] = load
+        return variable
+
+    def _minimise(self, feasible: list[Floats]) -> Floats:
+        relaxed = self._run(self._relaxation)
+        if np.all(np.minimum(relaxed, 1 - relaxed)[self._whole_columns] <= _WHOLE):
+            return relaxed
+
+        search = highspy.Highs()
+        for option, value in _EXACT_SEARCH.items():
+            search.setOptionValue(option, value)
+        search.passModel(self._relaxation.getLp())
+        whole = self._whole_columns
+        search.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+        start = highspy.HighsSolution()
+        start.col_value = min(feasible, key=lambda values: math.fsum(values * self._costs))
+        search.setSolution(start)
+        return self._run(search)
+
+    def _run(self, highs: Any) -> Floats:
+        # HiGHS counts its limit over all the runs of one model.
+        highs.setOptionValue("time_limit", highs.getRunTime() + self._seconds_left())
+        highs.run()
+        status = highs.getModelStatus()
+        if status == highspy.HighsModelStatus.kTimeLimit:
+            raise OutOfTime
+        if status != highspy.HighsModelStatus.kOptimal:
+            raise RuntimeError(f"HiGHS failed: {highs.modelStatusToString(status)}")
+        return np.array(highs.getSolution().col_value)
+
+    def _seconds_left(self) -> float:
+        if (seconds := self._deadline - time.monotonic()) <= 0:
+            raise OutOfTime
+        return seconds
+
+
+def _share(amount: float, limit: float) -> float:
+    return float(amount / limit) if limit else 0.0
