@@ -1,0 +1,235 @@
+"""Every setting, with its default and its limits. deploy/controller.toml explains each."""
+
+import ipaddress
+import re
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from sqlalchemy import make_url
+from sqlalchemy.exc import ArgumentError
+
+from ap_agent.protocol import MICROS, NAME_PATTERN
+from controller.auction.mechanisms import MECHANISMS
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / path.expanduser()
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _host(value: str) -> str:
+    try:
+        return str(ipaddress.ip_address(value))
+    except ValueError:
+        if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}", value):
+            raise ValueError("must be a host name or an IP address, with no scheme or port") from None
+    return value
+
+
+File = Annotated[Path, AfterValidator(_beside_config)]
+Host = Annotated[str, AfterValidator(_host)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Count = Annotated[int, BeforeValidator(_not_boolean)]
+Port = Annotated[Count, Field(ge=1, le=65535)]
+Token = Annotated[SecretStr, Field(min_length=16)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
+
+
+class KeyPairSection(Section):
+    certificate_file: File | None = None
+    key_file: File | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.certificate_file is None) != (self.key_file is None):
+            raise ValueError("certificate_file and key_file go together")
+        return self
+
+
+class BrokerSettings(KeyPairSection):
+    host: Host = "127.0.0.1"
+    port: Port = 1883
+    ca_file: File | None = None
+    username: str | None = None
+    password: SecretStr | None = None
+    allow_plaintext: bool = False
+
+    @model_validator(mode="after")
+    def _encrypted_or_local(self) -> Self:
+        if self.certificate_file and not self.ca_file:
+            raise ValueError("certificate_file needs ca_file, which turns TLS on")
+        if not (self.ca_file or self.allow_plaintext or is_loopback(self.host)):
+            raise ValueError(
+                f"bids would reach {self.host} unencrypted; set ca_file, or allow_plaintext = true"
+            )
+        return self
+
+
+class HttpSettings(KeyPairSection):
+    host: Host = "127.0.0.1"
+    port: Port = 8470
+    read_token: Token | None = None
+    write_token: Token | None = None
+    per_ap_metrics: bool = False
+
+    @model_validator(mode="after")
+    def _guarded_or_local(self) -> Self:
+        if (self.read_token is None) != (self.write_token is None):
+            raise ValueError("read_token and write_token go together")
+        if self.read_token is None and not is_loopback(self.host):
+            raise ValueError(f"listening on {self.host} needs read_token and write_token")
+        if self.read_token is not None and self.read_token == self.write_token:
+            raise ValueError("read_token and write_token must differ")
+        return self
+
+    @property
+    def url(self) -> str:
+        """Where a program on the same machine finds the API."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        scheme = "https" if self.certificate_file else "http"
+        return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
+
+
+class LedgerSettings(Section):
+    url: SecretStr = SecretStr("sqlite:///ledger.db")
+    keep_markets_hours: Number = Field(72, ge=0)
+
+    @field_validator("url")
+    @classmethod
+    def _supported(cls, secret: SecretStr, info: ValidationInfo) -> SecretStr:
+        try:
+            url = make_url(secret.get_secret_value())
+        except (ArgumentError, ValueError):
+            url = None
+        if url and url.get_backend_name() in ("postgresql", "postgres"):
+            url = url.set(drivername="postgresql+psycopg")
+        elif url and url.drivername == "sqlite" and url.database not in (None, "", ":memory:"):
+            url = url.set(database=str(_beside_config(Path(str(url.database)), info).absolute()))
+        else:
+            raise ValueError("must be sqlite:///FILE or postgresql://USER@HOST/DATABASE")
+        return SecretStr(url.render_as_string(hide_password=False))
+
+
+class MarketSettings(Section):
+    mechanism: Annotated[str, BeforeValidator(_lower)] = "clock"
+    epoch_seconds: Number = Field(30, ge=0.05, le=3600)
+    grace_seconds: Number | None = Field(None, gt=0, le=3600)
+    currency: str = "USD"
+    gain_per_hour: Number = Field(0.25, gt=0, le=1e9)
+    reserve_per_hour: Number | None = Field(None, ge=0, le=1e9)
+    daily_cap: Decimal | None = Field(None, ge=0, le=10**12)
+    incumbent_advantage: Number = Field(0.1, ge=0, le=10)
+    shadow: bool = False
+    refine_demand: bool = True
+    link_patience_seconds: Number = Field(120, gt=0)
+    link_backoff_seconds: Number = Field(300, ge=0)
+
+    @field_validator("mechanism")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        if name not in MECHANISMS:
+            raise ValueError(f"must be one of {', '.join(MECHANISMS)}")
+        return name
+
+    @field_validator("currency")
+    @classmethod
+    def _iso_4217(cls, code: str) -> str:
+        if not re.fullmatch("[A-Za-z]{3}", code):
+            raise ValueError("must be a three-letter code, such as EUR")
+        return code.upper()
+
+    @property
+    def grace(self) -> float:
+        return self.grace_seconds or self.epoch_seconds / 2
+
+    @property
+    def deadline_seconds(self) -> float:
+        """How long after the close the last directive may leave without a lease lapsing."""
+        return min(self.grace, self.epoch_seconds)
+
+    @property
+    def takeover_seconds(self) -> float:
+        """How long a standby bears a silent leader. The rest of the grace is for clearing."""
+        return self.deadline_seconds / 3
+
+    @property
+    def daily_cap_micros(self) -> int | None:
+        return None if self.daily_cap is None else int(self.daily_cap * MICROS)
+
+
+class SettlementSettings(Section):
+    deadline_epochs: Count = Field(12, ge=2)
+    recovery_epochs: Count = Field(240, ge=1)
+
+
+class EnrolmentSettings(Section):
+    required: bool = True
+    folder: File = Path("pki")
+    public_host: Host | None = None
+    host: Host = "127.0.0.1"
+    port: Port = 8471
+    broker_host: Host | None = None
+    broker_port: Port = 8883
+    certificate_days: Count = Field(90, ge=1, le=3650)
+
+
+class LimitSettings(Section):
+    aps_per_zone: Count = Field(50_000, ge=1)
+    customers_per_zone: Count = Field(200_000, ge=1)
+    messages_per_epoch: Count = Field(60, ge=4)
+
+
+class LogSettings(Section):
+    level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower)] = "info"
+    format: Annotated[Literal["json", "console"], BeforeValidator(_lower)] = "json"
+
+
+class Settings(Section):
+    zones: tuple[Annotated[str, Field(pattern=NAME_PATTERN)], ...] = Field(("default",), min_length=1)
+    broker: BrokerSettings
+    http: HttpSettings
+    ledger: LedgerSettings
+    market: MarketSettings
+    settlement: SettlementSettings
+    enrolment: EnrolmentSettings
+    limits: LimitSettings
+    log: LogSettings
+
+    @field_validator("zones")
+    @classmethod
+    def _distinct(cls, zones: tuple[str, ...]) -> tuple[str, ...]:
+        if len(set(zones)) < len(zones):
+            raise ValueError("names a zone twice")
+        return zones
