@@ -1,0 +1,181 @@
+"""Connections to SQLite or PostgreSQL, and all that differs between the two."""
+
+import fcntl
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import URL, Connection, Engine, Insert, Table, create_engine, event, make_url, select, text
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import DBAPIError, IntegrityError
+from sqlalchemy.exc import TimeoutError as PoolTimeout
+
+from controller.files import InputError
+from controller.ledger.schema import facts
+
+_MIGRATION_LOCK = 0x41_49_52_4C  # "AIRL"
+
+
+class LedgerUnavailableError(InputError):
+    """The database is away, full or damaged. Whether the last write took effect is unknown."""
+
+
+class ConflictError(InputError):
+    """Somebody else got there first, and nothing was written."""
+
+
+class Ledger:
+    def __init__(self, url: str, stall_seconds: float = 60, clock: Callable[[], float] | None = None) -> None:
+        """PostgreSQL ends a transaction that idles for `stall_seconds`, so a frozen leader holds no lock."""
+        self.url = make_url(url)
+        self.file = Path(str(self.url.database)) if self.url.get_backend_name() == "sqlite" else None
+        self.engine = _sqlite(self.url) if self.file else _postgresql(self.url, stall_seconds)
+        self._clock = clock
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.engine.dispose()
+
+    def migrate(self, currency: str) -> None:
+        """Create the tables, or bring them up to date, in one transaction."""
+        config = Config()
+        config.set_main_option(
+            "script_location", str(Path(__file__).parent / "migrations").replace("%", "%%")
+        )
+        if self.file:
+            self._create_private(self.file)
+        with self.writing() as db:
+            if not self.file:
+                db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+                db.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+            config.attributes["connection"] = db
+            try:
+                command.upgrade(config, "head")
+            except CommandError as error:
+                raise InputError(f"the ledger was written by a later version of Airlease ({error})") from None
+            db.execute(self.insert_if_absent(facts), {"name": "currency", "value": currency})
+            kept = db.scalar(select(facts.c.value).where(facts.c.name == "currency"))
+            if kept != currency:
+                raise InputError(f"market.currency: is {currency}, but the ledger is kept in {kept}")
+
+    @contextmanager
+    def exclusive(self) -> Iterator[None]:
+        """Be the only controller on a SQLite file. PostgreSQL admits many, and elects among them."""
+        if not self.file:
+            yield
+            return
+        path = Path(f"{self.file.resolve()}.lock")
+        self._create_private(path)
+        with path.open() as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                advice = "stop it first, or move the ledger to PostgreSQL to run a standby"
+                raise InputError(f"another controller is using {self.file}; {advice}") from None
+            yield
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        with _plain_errors(), self.engine.execution_options(writing=True).begin() as db:
+            yield db
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        """One consistent snapshot, which holds up no writer."""
+        with _plain_errors(), self.engine.connect() as db:
+            if not self.file:
+                db.execution_options(isolation_level="REPEATABLE READ")
+                db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+            yield db
+
+    def now(self, db: Connection) -> float:
+        """The database's time, so that all controllers agree on the day whatever their own clocks say."""
+        if self._clock:
+            return self._clock()
+        sql = (
+            "(julianday('now') - 2440587.5) * 86400" if self.file else "extract(epoch FROM clock_timestamp())"
+        )
+        return float(db.execute(text(f"SELECT {sql}")).scalar_one())
+
+    def insert_if_absent(self, table: Table) -> Insert:
+        if self.file:
+            return sqlite.insert(table).on_conflict_do_nothing()
+        return postgresql.insert(table).on_conflict_do_nothing()
+
+    def back_up(self, target: Path) -> None:
+        if not self.file:
+            raise InputError("the ledger is on PostgreSQL; back it up with pg_dump")
+        if target.exists():
+            raise InputError(f"{target} exists, and a backup replaces nothing")
+        self._create_private(target)
+        try:
+            with _plain_errors(), self.engine.execution_options(bare=True).connect() as db:
+                db.execute(text("VACUUM INTO :target"), {"target": str(target.absolute())})
+        except LedgerUnavailableError:
+            target.unlink()
+            raise
+
+    @staticmethod
+    def _create_private(path: Path) -> None:
+        # Closing any descriptor of an open SQLite file would drop this process's locks on it.
+        if path.exists():
+            return
+        try:
+            os.close(os.open(path, os.O_CREAT | os.O_RDONLY, 0o600))
+        except OSError as error:
+            raise InputError(f"cannot create {path}: {error.strerror}") from None
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Keeps only a driver error's first line: the rest may quote a customer's id."""
+    try:
+        yield
+    except IntegrityError as error:
+        raise ConflictError(str(error.orig).partition("\n")[0]) from None
+    except DBAPIError as error:
+        cause = str(error.orig).partition("\n")[0]
+        raise LedgerUnavailableError(f"the ledger is unavailable: {cause}") from None
+    except PoolTimeout:
+        raise LedgerUnavailableError("the ledger is unavailable: every connection is busy") from None
+
+
+def _sqlite(url: URL) -> Engine:
+    engine = create_engine(url, hide_parameters=True, connect_args={"timeout": 15, "isolation_level": None})
+
+    @event.listens_for(engine, "connect")
+    def make_durable(connection: Any, _: object) -> None:
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = FULL")
+
+    @event.listens_for(engine, "begin")
+    def begin(db: Connection) -> None:
+        # A writer that began as a reader would fail at once, not wait, if another wrote in between.
+        options = db.get_execution_options()
+        if not options.get("bare"):
+            db.exec_driver_sql("BEGIN IMMEDIATE" if options.get("writing") else "BEGIN")
+
+    return engine
+
+
+def _postgresql(url: URL, stall_seconds: float) -> Engine:
+    arguments = {
+        "connect_timeout": 5,
+        "tcp_user_timeout": 15_000,
+        "keepalives_idle": 10,
+        "options": f"-c idle_in_transaction_session_timeout={round(stall_seconds * 1000)} -c "
+        "lock_timeout=15s",
+    }
+    try:
+        return create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args=arguments)
+    except ImportError:
+        raise InputError(
+            "ledger.url: PostgreSQL needs Airlease installed with its [postgres] extra"
+        ) from None

@@ -1,0 +1,149 @@
+"""Closing an epoch: what must be known before the auction, and the one transaction that records it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Literal
+
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
+
+from controller.ledger import leases
+from controller.ledger.database import ConflictError, Ledger
+from controller.ledger.registry import Member, read_members
+from controller.ledger.schema import epochs, markets, placements, spending, zones
+from controller.ledger.settlement import Lease
+from controller.ledger.terms import fence
+
+DAY_SECONDS = 86_400
+
+Mode = Literal["live", "shadow", "paused"]
+
+
+@dataclass(frozen=True, slots=True)
+class Standing:
+    """The ledger's view of a zone. Nothing in it depends on this epoch's prices."""
+
+    last_epoch: int
+    paused: bool
+    spent_today_micros: int
+    members: Mapping[str, Member]
+    leased_elsewhere: frozenset[str]
+
+
+@dataclass(frozen=True, slots=True)
+class EpochSummary:
+    zone: str
+    epoch: int
+    term: int
+    seconds: float
+    mode: Mode
+    mechanism: str
+    mechanism_version: int
+    fell_back: bool
+    bids: int
+    winners: int
+    customers: int
+    offloaded: int
+    moves: int
+    empty_sectors: int
+    demand_mbps: float
+    offloaded_mbps: float
+    amount_micros: int
+    """What the winners were promised, or in shadow mode would have been."""
+    clearing_seconds: float
+    closed_at: float = 0.0
+    """Set by the ledger."""
+
+
+def read_standing(ledger: Ledger, zone: str) -> Standing:
+    with ledger.reading() as db:
+        now = ledger.now(db)
+        row = db.execute(select(zones.c.epoch, zones.c.paused).where(zones.c.zone == zone)).first()
+        spent = db.scalar(select(spending.c.amount_micros).where(spending.c.day == int(now // DAY_SECONDS)))
+        others = select(zones.c.zone).where(zones.c.zone != zone, zones.c.leased_until > now)
+        elsewhere = frozenset(db.scalars(select(placements.c.customer).where(placements.c.zone.in_(others))))
+        last_epoch, paused = row or (0, False)
+        return Standing(last_epoch, paused, spent or 0, read_members(db, zone), elsewhere)
+
+
+def commit_epoch(
+    ledger: Ledger,
+    summary: EpochSummary,
+    archive: bytes,
+    granted: Sequence[Lease],
+    grace_seconds: float,
+    daily_cap_micros: int | None,
+) -> None:
+    """Record the epoch, its market and its leases, all or nothing.
+
+    Raises ConflictError if another zone took a customer, or the day's budget, since `read_standing`.
+    """
+    zone = summary.zone
+    with ledger.writing() as db:
+        if fence(db, zone, summary.term) != summary.epoch - 1:
+            raise ConflictError(f"epoch {summary.epoch} does not follow the last one recorded")
+        now = ledger.now(db)
+        until = now + summary.seconds + grace_seconds
+        db.execute(update(zones).where(zones.c.zone == zone).values(epoch=summary.epoch, leased_until=until))
+        db.execute(insert(epochs), asdict(summary) | {"closed_at": now})
+        db.execute(
+            insert(markets), {"zone": zone, "epoch": summary.epoch, "closed_at": now, "archive": archive}
+        )
+        leases.insert_leases(db, zone, granted)
+        # Taking the day's row first also queues the zones, so their placements cannot deadlock.
+        _spend(ledger, db, int(now // DAY_SECONDS), sum(g.amount_micros for g in granted), daily_cap_micros)
+        _place(db, zone, {seat.customer for lease in granted for seat in lease.seats}, now)
+
+
+def _spend(ledger: Ledger, db: Connection, day: int, amount_micros: int, cap_micros: int | None) -> None:
+    db.execute(ledger.insert_if_absent(spending), {"day": day, "amount_micros": 0})
+    add = (
+        update(spending)
+        .where(spending.c.day == day)
+        .values(amount_micros=spending.c.amount_micros + amount_micros)
+    )
+    spent = db.execute(add.returning(spending.c.amount_micros)).scalar_one()
+    if amount_micros and cap_micros is not None and spent > cap_micros:
+        raise ConflictError("the epoch would exceed the daily cap")
+
+
+def _place(db: Connection, zone: str, customers: set[str], now: float) -> None:
+    lapsed = select(zones.c.zone).where(zones.c.leased_until <= now)
+    db.execute(delete(placements).where(placements.c.zone.in_(lapsed)))
+    before = set(db.scalars(select(placements.c.customer).where(placements.c.zone == zone)))
+    if gone := [{"gone": customer} for customer in before - customers]:
+        db.execute(delete(placements).where(placements.c.customer == bindparam("gone")), gone)
+    if new := [{"customer": customer, "zone": zone} for customer in customers - before]:
+        db.execute(insert(placements), new)
+
+
+def expire_markets(ledger: Ledger, zone: str, keep_seconds: float) -> None:
+    with ledger.writing() as db:
+        db.execute(
+            delete(markets).where(markets.c.zone == zone, markets.c.closed_at < ledger.now(db) - keep_seconds)
+        )
+
+
+def read_epochs(ledger: Ledger, zone: str, count: int, until: int | None = None) -> list[EpochSummary]:
+    """The latest `count` epochs, up to and including `until`, oldest first."""
+    query = select(*(epochs.c[field.name] for field in fields(EpochSummary))).where(epochs.c.zone == zone)
+    if until is not None:
+        query = query.where(epochs.c.epoch <= until)
+    with ledger.reading() as db:
+        rows = db.execute(query.order_by(epochs.c.epoch.desc()).limit(count)).all()
+    return [EpochSummary(*row) for row in reversed(rows)]
+
+
+def seconds_since_close(ledger: Ledger, zone: str, epoch: int) -> float:
+    with ledger.reading() as db:
+        closed_at = db.scalar(
+            select(epochs.c.closed_at).where(epochs.c.zone == zone, epochs.c.epoch == epoch)
+        )
+        return max(0.0, ledger.now(db) - (closed_at or 0.0))
+
+
+def read_archive(ledger: Ledger, zone: str, epoch: int) -> bytes | None:
+    with ledger.reading() as db:
+        archive: bytes | None = db.scalar(
+            select(markets.c.archive).where(markets.c.zone == zone, markets.c.epoch == epoch)
+        )
+    return archive

@@ -1,0 +1,129 @@
+"""Leases in the ledger: granted, evidenced, and paid exactly once."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection, Table, and_, bindparam, delete, insert, select, update
+from sqlalchemy.sql.elements import ColumnElement
+
+from controller.ledger.database import Ledger
+from controller.ledger.schema import aps, leases, open_leases
+from controller.ledger.settlement import Evidence, Lease, Settlement
+from controller.ledger.terms import fence
+from controller.ledger.trust import Reputation
+
+LeaseKey = tuple[int, str]
+"""An epoch and an AP."""
+
+_LEASE = TypeAdapter(Lease)
+_EVIDENCE = TypeAdapter(Evidence)
+
+
+@dataclass(frozen=True, slots=True)
+class LeaseRecord:
+    epoch: int
+    ap: str
+    guests: int
+    bid_micros: int
+    amount_micros: int
+    paid_micros: int | None
+    reason: str | None
+    carried_bytes: int | None
+
+
+def insert_leases(db: Connection, zone: str, granted: Sequence[Lease]) -> None:
+    if not granted:
+        return
+    owners = {
+        row.ap: row.owner for row in db.execute(select(aps.c.ap, aps.c.owner).where(aps.c.zone == zone))
+    }
+    records, details = [], []
+    for lease in granted:
+        key = {"zone": zone, "epoch": lease.epoch, "ap": lease.ap}
+        money = {"bid_micros": lease.bid_micros, "amount_micros": lease.amount_micros}
+        records.append(key | money | {"owner": owners[lease.ap], "guests": len(lease.seats)})
+        details.append(key | {"lease": _LEASE.dump_json(lease).decode()})
+    db.execute(insert(leases), records)
+    db.execute(insert(open_leases), details)
+
+
+def read_open_leases(ledger: Ledger, zone: str, since_epoch: int = 0) -> list[tuple[Lease, Evidence]]:
+    wanted = (open_leases.c.zone == zone, open_leases.c.epoch >= since_epoch)
+    with ledger.reading() as db:
+        rows = db.execute(select(open_leases.c.lease, open_leases.c.evidence).where(*wanted)).all()
+    return [
+        (_LEASE.validate_json(lease), _EVIDENCE.validate_json(evidence or "{}")) for lease, evidence in rows
+    ]
+
+
+def record_delivery(
+    ledger: Ledger,
+    zone: str,
+    term: int,
+    evidence: Mapping[LeaseKey, Evidence],
+    settlements: Sequence[Settlement],
+    recovery_epochs: int,
+) -> list[Settlement]:
+    """Keep the evidence and pay the settlements. Returns those that had not been paid before."""
+    noted = [
+        {"e": epoch, "a": ap, "evidence": _EVIDENCE.dump_json(item, exclude_defaults=True).decode()}
+        for (epoch, ap), item in evidence.items()
+    ]
+    with ledger.writing() as db:
+        epoch = fence(db, zone, term)
+        if noted:
+            db.execute(update(open_leases).where(_one(open_leases, zone)), noted)
+        unsettled = db.execute(
+            select(open_leases.c.epoch, open_leases.c.ap).where(open_leases.c.zone == zone)
+        )
+        offered = {(settlement.epoch, settlement.ap): settlement for settlement in settlements}
+        due = [offered[key] for key in sorted(offered.keys() & {(e, ap) for e, ap in unsettled})]
+        if due:
+            _pay(db, zone, due)
+            _judge(db, due, epoch, recovery_epochs)
+    return due
+
+
+def _one(table: Table, zone: str) -> ColumnElement[bool]:
+    return and_(table.c.zone == zone, table.c.epoch == bindparam("e"), table.c.ap == bindparam("a"))
+
+
+def _pay(db: Connection, zone: str, due: Sequence[Settlement]) -> None:
+    paid = [
+        {
+            "e": s.epoch,
+            "a": s.ap,
+            "paid_micros": s.paid_micros,
+            "reason": s.reason,
+            "carried_bytes": s.carried_bytes,
+        }
+        for s in due
+    ]
+    db.execute(update(leases).where(_one(leases, zone)), paid)
+    db.execute(delete(open_leases).where(_one(open_leases, zone)), [{"e": s.epoch, "a": s.ap} for s in due])
+    credit = (
+        update(aps)
+        .where(aps.c.ap == bindparam("a"))
+        .values(earned_micros=aps.c.earned_micros + bindparam("n"))
+    )
+    db.execute(credit, [{"a": s.ap, "n": s.paid_micros} for s in due])
+
+
+def _judge(db: Connection, due: Iterable[Settlement], epoch: int, recovery_epochs: int) -> None:
+    columns = [aps.c[field.name] for field in fields(Reputation)]
+    for settlement in due:
+        if settlement.admitted_shortfall or settlement.concealed_shortfall:
+            before = Reputation(*db.execute(select(*columns).where(aps.c.ap == settlement.ap)).one())
+            after = before.after(settlement, epoch, recovery_epochs)
+            db.execute(update(aps).where(aps.c.ap == settlement.ap).values(asdict(after)))
+
+
+def read_leases(ledger: Ledger, zone: str, epochs: Iterable[int], ap: str | None = None) -> list[LeaseRecord]:
+    """Newest first. Naming the epochs lets the primary key find one AP's leases without a scan."""
+    query = select(*(leases.c[field.name] for field in fields(LeaseRecord)))
+    query = query.where(leases.c.zone == zone, leases.c.epoch.in_(list(epochs)))
+    if ap is not None:
+        query = query.where(leases.c.ap == ap)
+    with ledger.reading() as db:
+        return [LeaseRecord(*row) for row in db.execute(query.order_by(leases.c.epoch.desc(), leases.c.ap))]

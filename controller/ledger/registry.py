@@ -1,0 +1,88 @@
+"""The APs that may bid, the BSSIDs that are theirs, and the operator's switches."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+from sqlalchemy import Connection, Row, delete, func, select, update
+
+from ap_agent.protocol import MAX_RADIOS
+from controller.files import InputError
+from controller.ledger.database import Ledger
+from controller.ledger.schema import aps, bssids, tokens, zones
+from controller.ledger.trust import Reputation
+
+MAX_BSSIDS = 2 * MAX_RADIOS
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    zone: str
+    owner: str
+    enrolled: bool = False
+    revoked: bool = False
+    drained: bool = False
+    earned_micros: int = 0
+    reputation: Reputation = Reputation()  # noqa: RUF009 (frozen)
+    bssids: tuple[str, ...] = ()
+
+
+def read_members(db: Connection, zone: str) -> dict[str, Member]:
+    owned: dict[str, list[str]] = {}
+    in_zone = select(bssids.c.bssid, bssids.c.ap).join(aps, aps.c.ap == bssids.c.ap).where(aps.c.zone == zone)
+    for bssid, ap in db.execute(in_zone):
+        owned.setdefault(ap, []).append(bssid)
+    rows = db.execute(select(aps).where(aps.c.zone == zone))
+    return {row.ap: _member(row, tuple(owned.get(row.ap, ()))) for row in rows}
+
+
+def _member(row: Row[*tuple[object, ...]], owned: tuple[str, ...]) -> Member:
+    reputation = Reputation(row.distrust, row.distrust_epoch, row.suspended_until_epoch)
+    enrolled = row.key_sha256 is not None
+    return Member(
+        row.zone, row.owner, enrolled, row.revoked, row.drained, row.earned_micros, reputation, owned
+    )
+
+
+def claim(ledger: Ledger, zone: str, wanted: Mapping[str, Collection[str]]) -> bool:
+    """Register each AP that is new, and bind to it those of the BSSIDs it wants that are nobody's.
+
+    Returns whether anything changed.
+    """
+    with ledger.writing() as db:
+        register = ledger.insert_if_absent(aps).returning(aps.c.ap)
+        new = db.execute(register, [{"ap": ap, "zone": zone, "owner": ap} for ap in sorted(wanted)]).all()
+        counts = select(aps.c.ap, func.count(bssids.c.bssid)).outerjoin(bssids, aps.c.ap == bssids.c.ap)
+        room = {
+            ap: MAX_BSSIDS - n for ap, n in db.execute(counts.where(aps.c.zone == zone).group_by(aps.c.ap))
+        }
+        rows = [
+            {"bssid": b, "ap": ap}
+            for ap, names in wanted.items()
+            for b in list(names)[: max(0, room.get(ap, 0))]
+        ]
+        bound = db.execute(ledger.insert_if_absent(bssids).returning(bssids.c.ap), rows).all() if rows else []
+    return bool(new or bound)
+
+
+def set_drained(ledger: Ledger, ap: str, drained: bool) -> None:
+    with ledger.writing() as db:
+        _change(db, ap, drained=drained)
+
+
+def set_paused(ledger: Ledger, zone: str, paused: bool) -> None:
+    with ledger.writing() as db:
+        db.execute(ledger.insert_if_absent(zones), {"zone": zone})
+        db.execute(update(zones).where(zones.c.zone == zone).values(paused=paused))
+
+
+def revoke(ledger: Ledger, ap: str) -> None:
+    """For good: a connection opened under the name may outlive its certificate, so it is never reused."""
+    with ledger.writing() as db:
+        _change(db, ap, revoked=True)
+        db.execute(delete(tokens).where(tokens.c.ap == ap))
+        db.execute(delete(bssids).where(bssids.c.ap == ap))
+
+
+def _change(db: Connection, ap: str, **values: bool) -> None:
+    if not db.execute(update(aps).where(aps.c.ap == ap).values(values)).rowcount:
+        raise InputError(f"the ledger knows no AP named {ap!r}")
