@@ -266,6 +266,48 @@ class Report(_Message):
     """Results since the last report."""
 
 
+# Enrolment, over HTTPS.
+
+TOKEN_PREFIX = "airlease-"
+CERTIFICATE_PATH = "/v1/certificate"
+
+_PORT = {"ge": 1, "le": 65_535}
+_HOST = {"pattern": r"^[A-Za-z0-9_.:-]{1,253}$"}
+_PEM = {"max_length": 8192}
+
+
+@dataclass(frozen=True, slots=True)
+class Invitation(_Message):
+    """A token is `TOKEN_PREFIX` and this message in URL-safe base64."""
+
+    host: str = field(metadata=_HOST)
+    port: int = field(metadata=_PORT)
+    fingerprint: str = field(metadata={"pattern": r"^[0-9a-f]{64}$"})
+    """SHA-256 of the controller's certificate."""
+    secret: str = field(repr=False, metadata=_TEXT)
+
+
+@dataclass(frozen=True, slots=True)
+class CertificateRequest(_Message):
+    """A key that is already enrolled needs no secret: its signature on the request renews it."""
+
+    csr: str = field(metadata=_PEM)
+    secret: str | None = field(default=None, repr=False, metadata=_TEXT)
+
+
+@dataclass(frozen=True, slots=True)
+class Credentials(_Message):
+    ap: str = field(metadata=_NAME)
+    zone: str = field(metadata=_NAME)
+    broker_host: str = field(metadata=_HOST)
+    broker_port: int = field(metadata=_PORT)
+    certificate: str = field(metadata=_PEM)
+    authority: str = field(metadata=_PEM)
+    """Signs the broker's and the controller's certificates."""
+    renew_after: int = field(metadata=_COUNT)
+    """Unix time."""
+
+
 # The codec.
 
 M = TypeVar("M", bound=_Message)
