@@ -1,1 +1,1 @@
-
+"""`airlease run`: every part joined, started and stopped."""

@@ -1,1 +1,1 @@
-
+"""The live market: bids and demand in, directives out."""

@@ -1,1 +1,1 @@
-
+"""HTTP: the API, metrics, the operations page, and enrolment."""

@@ -1,0 +1,167 @@
+"""An MQTT connection that keeps coming back, with an outbox that cannot grow without bound."""
+
+import asyncio
+import itertools
+import logging
+import math
+import random
+import secrets
+import socket
+import ssl
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+
+import aiomqtt
+import structlog
+
+from controller.files import InputError
+from controller.settings.model import BrokerSettings
+
+log = structlog.get_logger()
+
+KEEPALIVE_SECONDS = 10
+
+Receiver = Callable[[str, bytes, bool], None]
+"""Takes the topic, the payload, and whether the message was retained."""
+
+
+def tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
+    if settings.ca_file is None:
+        return None
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise InputError(f"broker.ca_file: cannot use {settings.ca_file}: {error.strerror}") from None
+    try:
+        if settings.certificate_file:
+            context.load_cert_chain(settings.certificate_file, settings.key_file)
+    except OSError as error:
+        raise InputError(f"broker.certificate_file and key_file: cannot use them: {error.strerror}") from None
+    return context
+
+
+class Connection:
+    def __init__(
+        self,
+        settings: BrokerSettings,
+        topics: Sequence[str],
+        receive: Receiver,
+        on_change: Callable[[bool], None],
+        longest_wait_seconds: float,
+        in_flight: int = 128,
+    ) -> None:
+        self._settings, self._tls = settings, tls_context(settings)
+        self._topics, self._receive, self._on_change = topics, receive, on_change
+        self._longest_wait_seconds, self._in_flight = longest_wait_seconds, in_flight
+        self._outbox: OrderedDict[Hashable, tuple[str, bytes]] = OrderedDict()
+        self._serials = itertools.count()
+        self._sending = 0
+        self._work, self._idle = asyncio.Event(), asyncio.Event()
+        self._idle.set()
+        self.connected = False
+        self.first_connected_at: float | None = None
+        self.problem: str | None = "not yet connected to the broker"
+
+    def publish_state(self, topic: str, payload: bytes, part: int = 0) -> None:
+        """Replaces whatever is still waiting for this topic, and waits out a disconnection."""
+        self._outbox[topic, part] = (topic, payload)
+        self._idle.clear()
+        self._work.set()
+
+    def publish_event(self, topic: str, payload: bytes) -> None:
+        """Replaces nothing, and so is dropped while there is no connection."""
+        if self.connected:
+            self.publish_state(topic, payload, -1 - next(self._serials))
+
+    async def flushed(self, seconds: float) -> bool:
+        """Whether the broker acknowledged everything in time."""
+        try:
+            async with asyncio.timeout(seconds):
+                return await self._idle.wait()
+        except TimeoutError:
+            return False
+
+    async def run(self) -> None:
+        wait = shortest = self._longest_wait_seconds / 16
+        while True:
+            began = time.monotonic()
+            try:
+                await self._session()
+            except* (aiomqtt.MqttError, OSError) as errors:
+                problem = f"the broker is unreachable: {errors.exceptions[0]}"
+                if problem != self.problem:
+                    log.warning("broker_unreachable", cause=str(errors.exceptions[0]))
+                self.problem = problem
+            lasted = time.monotonic() - began > KEEPALIVE_SECONDS
+            wait = shortest if lasted else min(2 * wait, self._longest_wait_seconds)
+            await asyncio.sleep(wait * random.uniform(0.5, 1))
+
+    async def _session(self) -> None:
+        async with self._new_client() as client:
+            client.pending_calls_threshold = 2 * self._in_flight
+            granted = await client.subscribe([(topic, 1) for topic in self._topics])
+            if any(getattr(code, "is_failure", False) for code in granted):
+                raise aiomqtt.MqttError("it refused a subscription")
+            log.info("broker_connected", host=self._settings.host, port=self._settings.port)
+            self.connected, self.problem = True, None
+            self.first_connected_at = self.first_connected_at or time.monotonic()
+            self._on_change(True)
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    for _ in range(self._in_flight):
+                        tasks.create_task(self._send(client))
+                    await anext(
+                        client.messages
+                    )  # Nothing is ever queued, so this waits for the disconnection.
+            finally:
+                self.connected = False
+                self._on_change(False)
+
+    def _new_client(self) -> aiomqtt.Client:
+        """A fresh one for each attempt: one that has timed out cannot be used again."""
+        settings, receive = self._settings, self._receive
+
+        class NoQueue(asyncio.Queue[aiomqtt.Message]):
+            """Handles each message as it is read, so that a flood backs up in TCP and not in memory."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                try:
+                    receive(item.topic.value, bytes(item.payload), item.retain)
+                except Exception:  # One message must never cost the connection.
+                    log.exception("message_handler_failed")
+
+        quiet = logging.getLogger("airlease.mqtt")
+        quiet.setLevel(logging.CRITICAL)
+        return aiomqtt.Client(
+            settings.host,
+            settings.port,
+            username=settings.username,
+            password=settings.password.get_secret_value() if settings.password else None,
+            identifier=f"airlease:{secrets.token_hex(6)}",
+            tls_context=self._tls,
+            keepalive=KEEPALIVE_SECONDS,
+            max_inflight_messages=self._in_flight,
+            queue_type=NoQueue,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=quiet,
+        )
+
+    async def _send(self, client: aiomqtt.Client) -> None:
+        while True:
+            while not self._outbox:
+                self._work.clear()
+                if not self._sending:
+                    self._idle.set()
+                await self._work.wait()
+            key, (topic, payload) = self._outbox.popitem(last=False)
+            self._sending += 1
+            try:
+                await client.publish(
+                    topic, payload, qos=1, timeout=math.inf
+                )  # The keepalive finds a dead peer.
+            except BaseException:
+                self._outbox.setdefault(key, (topic, payload))
+                raise
+            finally:
+                self._sending -= 1

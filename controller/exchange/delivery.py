@@ -1,0 +1,93 @@
+"""The leases that are not yet settled, and the evidence that gathers for each."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from ap_agent.protocol import Account
+from controller.exchange.messages import Observation
+from controller.ledger.leases import LeaseKey
+from controller.ledger.settlement import Evidence, Lease, Settlement, settle
+
+SETTLE_AFTER_EPOCHS = 2
+"""A lease ends one epoch after it began, and the operator gets one more to say what it saw."""
+
+
+class OpenLeases:
+    def __init__(self) -> None:
+        self._leases: dict[LeaseKey, Lease] = {}
+        self._evidence: dict[LeaseKey, Evidence] = {}
+        self._stored: dict[LeaseKey, Evidence] = {}
+        self._seats: dict[int, dict[str, tuple[Lease, int]]] = {}
+
+    def add(self, lease: Lease, stored: Evidence) -> None:
+        key = (lease.epoch, lease.ap)
+        self._leases[key], self._stored[key] = lease, stored
+        self._evidence.setdefault(key, stored)
+        seats = self._seats.setdefault(lease.epoch, {})
+        seats.update((seat.customer, (lease, n)) for n, seat in enumerate(lease.seats))
+
+    def restore(self, stored: Iterable[tuple[Lease, Evidence]]) -> None:
+        """Agree with the ledger on which leases are open, keeping evidence that it does not have yet."""
+        unstored = self.unstored()
+        self._leases, self._evidence, self._stored, self._seats = {}, {}, {}, {}
+        for lease, evidence in stored:
+            self.add(lease, evidence)
+        self._evidence.update((key, item) for key, item in unstored.items() if key in self._leases)
+
+    def account(self, ap: str, account: Account) -> Lease | None:
+        """Take an AP's account, and return its lease unless the account is a repeat or an older one."""
+        key = (account.epoch, ap)
+        lease = self._leases.get(key)
+        if lease is None or lease.term != account.term:
+            return None
+        before = self._evidence[key]
+        if before.final or (account.held_seconds < before.held_seconds and not account.final):
+            return None
+        carried = min(sum(usage.down_bytes + usage.up_bytes for usage in account.guests), 2**53)
+        self._evidence[key] = Evidence(
+            True,
+            account.final,
+            account.held_seconds,
+            account.capacity_mbps,
+            carried,
+            account.cause,
+            before.witnessed,
+        )
+        return lease
+
+    def observe(self, observation: Observation) -> Lease | None:
+        found = self._seats.get(observation.epoch, {}).get(observation.customer)
+        if found is None:
+            return None
+        lease, seat = found
+        before = self._evidence[lease.epoch, lease.ap]
+        witnessed = {**before.witnessed, seat: observation.share(lease.seats[seat].demand_mbps)}
+        self._evidence[lease.epoch, lease.ap] = replace(before, witnessed=witnessed)
+        return lease
+
+    def due(self, epoch: int, deadline_epochs: int) -> list[Settlement]:
+        """Counting in epochs, not seconds, means that an outage of ours costs no owner its report."""
+        return [
+            settle(lease, self._evidence[key])
+            for key, lease in self._leases.items()
+            if epoch - lease.epoch
+            >= (SETTLE_AFTER_EPOCHS if self._evidence[key].final or not lease.seats else deadline_epochs)
+        ]
+
+    def unstored(self) -> dict[LeaseKey, Evidence]:
+        return {key: item for key, item in self._evidence.items() if item is not self._stored[key]}
+
+    def recorded(self, evidence: Mapping[LeaseKey, Evidence], settled: Iterable[Settlement]) -> None:
+        self._stored.update(evidence)
+        for settlement in settled:
+            key = (settlement.epoch, settlement.ap)
+            del self._evidence[key], self._stored[key]
+            for seat in self._leases.pop(key).seats:
+                del self._seats[settlement.epoch][seat.customer]
+        self._seats = {epoch: dict(seats) for epoch, seats in self._seats.items() if seats}
+
+    def oldest_by_ap(self) -> dict[str, int]:
+        return {ap: epoch for epoch, ap in sorted(self._leases, reverse=True)}
+
+    def of_epoch(self, epoch: int) -> list[Lease]:
+        return [lease for lease in self._leases.values() if lease.epoch == epoch]

@@ -1,0 +1,85 @@
+"""The demand book: who the customers are now, and what each needs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ap_agent.protocol import Station
+from controller.exchange.messages import RefusedError
+from controller.files.demand import Demand
+
+# An AP measures the traffic and could lie about it, so it may move an estimate only so far.
+LEAST_OF_DECLARED, MOST_OF_DECLARED = 0.25, 2.0
+# Smaller changes are ignored, because each one can move customers.
+WORTH_CHANGING = 0.25
+# People walk: a handset's scan goes stale sooner than its demand.
+SCAN_LIFE_SECONDS = 120
+
+
+@dataclass(frozen=True, slots=True)
+class Need:
+    demand: Demand
+    received_at: float
+    mbps: float
+    """The declared demand, until measured traffic refines it."""
+
+    def seconds_left(self, now: float) -> float:
+        return self.received_at + self.demand.ttl_seconds - now
+
+    def scan_is_fresh(self, now: float) -> bool:
+        return bool(self.demand.scan) and now - self.received_at <= SCAN_LIFE_SECONDS
+
+
+class DemandBook:
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self.needs: dict[str, Need] = {}
+        self._by_mac: dict[str, str] = {}
+        self._by_identity: dict[str, str] = {}
+
+    def apply(self, customers: Sequence[Demand], withdraw: Iterable[str], now: float) -> None:
+        new = sum(demand.id not in self.needs for demand in customers)
+        if len(self.needs) + new > self._limit:
+            raise RefusedError("full", f"the zone would exceed limits.customers_per_zone ({self._limit})")
+        for customer in withdraw:
+            self._remove(customer)
+        for demand in customers:
+            before = self._remove(demand.id)
+            unchanged = before and before.demand.demand_mbps == demand.demand_mbps
+            self.needs[demand.id] = Need(
+                demand, now, before.mbps if before and unchanged else demand.demand_mbps
+            )
+            self._by_mac.update(dict.fromkeys(demand.macs, demand.id))
+            if demand.identity:
+                self._by_identity[demand.identity] = demand.id
+
+    def customer_of(self, station: Station) -> str | None:
+        """An authenticated identity outranks a MAC address, which anybody can wear."""
+        if station.identity in self._by_identity:
+            return self._by_identity[station.identity]
+        return self._by_mac.get(station.mac)
+
+    def refine(self, customer: str, measured_mbps: float) -> None:
+        if (need := self.needs.get(customer)) is None:
+            return
+        declared = need.demand.demand_mbps
+        target = min(max(measured_mbps, declared * LEAST_OF_DECLARED), declared * MOST_OF_DECLARED)
+        if abs(target - need.mbps) > WORTH_CHANGING * need.mbps:
+            self.needs[customer] = replace(need, mbps=(need.mbps + target) / 2)
+
+    def expire(self, now: float, offloaded: Mapping[str, object]) -> None:
+        """Drop lapsed demand, and the measurements of customers who are back on cellular."""
+        for customer, need in list(self.needs.items()):
+            if need.seconds_left(now) <= 0:
+                self._remove(customer)
+            elif need.mbps != need.demand.demand_mbps and customer not in offloaded:
+                self.needs[customer] = replace(need, mbps=need.demand.demand_mbps)
+
+    def _remove(self, customer: str) -> Need | None:
+        need = self.needs.pop(customer, None)
+        if need:
+            for mac in need.demand.macs:
+                if self._by_mac.get(mac) == customer:
+                    del self._by_mac[mac]
+            if need.demand.identity and self._by_identity.get(need.demand.identity) == customer:
+                del self._by_identity[need.demand.identity]
+        return need

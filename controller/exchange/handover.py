@@ -1,0 +1,33 @@
+"""One epoch's moves: admit at the target, then ask at the source, then believe only the target."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from ap_agent.protocol import Directive
+from controller.exchange.plan import Move
+
+
+class Handovers:
+    def __init__(self, directives: Mapping[str, Directive], moves: Mapping[str, Move]) -> None:
+        self.pending = dict(moves)
+        self._directives = {move.source: directives[move.source] for move in moves.values()}
+        self._leaving: dict[str, list[str]] = {}
+        for customer, move in moves.items():
+            self._leaving.setdefault(move.source, []).append(customer)
+
+    def acknowledged(self, admitted: Collection[str], arrived: Collection[str]) -> dict[str, Directive]:
+        """Take a target's word on its guests, and return the sources' revised directives."""
+        sources = set()
+        for customer in admitted:
+            move = self.pending.get(customer)
+            if move and customer in arrived:
+                del self.pending[customer]
+                sources.add(move.source)
+            elif move and not move.departure.ready:
+                self.pending[customer] = Move(move.source, replace(move.departure, ready=True))
+                sources.add(move.source)
+        for ap in sources:
+            departures = tuple(self.pending[c].departure for c in self._leaving[ap] if c in self.pending)
+            last = self._directives[ap]
+            self._directives[ap] = replace(last, revision=last.revision + 1, departures=departures)
+        return {ap: self._directives[ap] for ap in sources}

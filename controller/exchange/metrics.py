@@ -1,0 +1,137 @@
+"""Every Prometheus metric. Label values come from fixed sets, never from a message."""
+
+import itertools
+from typing import TypeVar, get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+
+from ap_agent.protocol import MICROS
+from controller.exchange.messages import Refusal
+from controller.exchange.screening import Exclusion
+from controller.ledger.epochs import EpochSummary, Mode
+from controller.ledger.settlement import REASONS, Settlement
+from controller.settings import Settings
+
+BYTES_PER_MEGABIT = 125_000
+
+MESSAGE_KINDS = ("bid", "report", "demand", "observations", "peers")
+STEERING_RESULTS = ("joined", "moved", "unconfirmed", "accepted", "refused", "forced", "gone")
+FAILURES = ("broker", "ledger", "clearing", "conflict")
+
+_SECONDS = (0.01, 0.03, 0.1, 0.3, 1, 2, 3, 5, 10, 15, 30, 60)
+
+M = TypeVar("M", Counter, Gauge, Histogram)
+
+
+class Metrics:
+    def __init__(self, settings: Settings, registry: CollectorRegistry | None = None) -> None:
+        self.registry = registry or CollectorRegistry()
+        self._zones = settings.zones
+
+        self.broker_connected = Gauge(
+            "airlease_broker_connected", "1 while subscribed", registry=self.registry
+        )
+        self.ledger_up = self._gauge("ledger_up", "1 if the zone's last writes to the ledger succeeded")
+        self.leader = self._gauge("leader", "1 while this controller leads the zone")
+        self.paused = self._gauge("paused", "1 while the operator has paused the zone")
+        self.epoch_length = self._gauge("epoch_length_seconds", "The configured length of an epoch")
+        self.aps_online = self._gauge("aps_online", "APs whose bid counted at the last close")
+        self.aps_leased = self._gauge("aps_leased", "Winners at the last close")
+        self.aps_left_out = self._gauge(
+            "aps_left_out", "Bidders that could not win", reason=get_args(Exclusion)
+        )
+        self.customers = self._gauge("customers", "Customers with demand at the last close")
+        self.customers_offloaded = self._gauge("customers_offloaded", "Customers assigned to an AP")
+        self.demand = self._gauge("demand_bytes_per_second", "All customers' demand")
+        self.offloaded = self._gauge("offloaded_bytes_per_second", "The demand assigned to APs")
+        self.sectors_empty = self._gauge("sectors_empty", "Sectors whose customers are all offloaded")
+        self.cap_used = self._gauge(
+            "daily_cap_used_ratio", "The share of today's cap committed; 0 with no cap"
+        )
+
+        self.bids = self._counter("bids", "Bids entered in the book")
+        self.refused = self._counter(
+            "messages_refused", "Messages dropped", kind=MESSAGE_KINDS, reason=get_args(Refusal)
+        )
+        self.epochs = self._counter("epochs", "Epochs recorded", mode=get_args(Mode))
+        self.failures = self._counter(
+            "epoch_failures", "Epochs that leased nothing because of a fault", cause=FAILURES
+        )
+        self.overruns = self._counter("epoch_overruns", "Epochs whose last directive left after the grace")
+        self.fallbacks = self._counter("clearing_fallbacks", "Epochs in which the clock stood in for optimal")
+        self.steering = self._counter("steering", "Results of steering stations", result=STEERING_RESULTS)
+        self.committed = self._counter("committed_money", "Payments agreed, in the ledger's currency")
+        self.paid = self._counter("paid_money", "Payments settled, in the ledger's currency")
+        self.withheld = self._counter("withheld_money", "Payments withheld for shortfall", reason=REASONS)
+        self.settled = self._counter("leases_settled", "Leases settled", reason=REASONS)
+
+        self.clearing = self._histogram("clearing_duration_seconds", "Time in the auction alone")
+        self.close = self._histogram(
+            "close_duration_seconds", "From the close until the broker has every directive"
+        )
+        self.move = self._histogram(
+            "move_duration_seconds", "From the close until the target reports the station"
+        )
+
+        for zone in self._zones:
+            self.epoch_length.labels(zone).set(settings.market.epoch_seconds)
+
+    def record_epoch(self, summary: EpochSummary, left_out: list[Exclusion], cap_used: float) -> None:
+        zone = summary.zone
+        self.epochs.labels(zone, summary.mode).inc()
+        self.fallbacks.labels(zone).inc(summary.fell_back)
+        self.committed.labels(zone).inc(summary.amount_micros / MICROS if summary.mode == "live" else 0)
+        self.clearing.labels(zone).observe(summary.clearing_seconds)
+        for reason in get_args(Exclusion):
+            self.aps_left_out.labels(zone, reason).set(left_out.count(reason))
+        for gauge, value in {
+            self.paused: summary.mode == "paused",
+            self.aps_online: summary.bids,
+            self.aps_leased: summary.winners,
+            self.customers: summary.customers,
+            self.customers_offloaded: summary.offloaded,
+            self.demand: summary.demand_mbps * BYTES_PER_MEGABIT,
+            self.offloaded: summary.offloaded_mbps * BYTES_PER_MEGABIT,
+            self.sectors_empty: summary.empty_sectors,
+            self.cap_used: cap_used,
+        }.items():
+            gauge.labels(zone).set(value)
+
+    def record_settlement(self, zone: str, settlement: Settlement) -> None:
+        reason = settlement.reason.partition(":")[0]
+        self.settled.labels(zone, reason).inc()
+        self.paid.labels(zone).inc(settlement.paid_micros / MICROS)
+        self.withheld.labels(zone, reason).inc(settlement.withheld_micros / MICROS)
+
+    def clear_last_close(self, zone: str) -> None:
+        """So that a sum over controllers does not count a leader's old figures beside its successor's."""
+        for reason in get_args(Exclusion):
+            self.aps_left_out.labels(zone, reason).set(0)
+        counts = (
+            self.aps_online,
+            self.aps_leased,
+            self.customers,
+            self.customers_offloaded,
+            self.sectors_empty,
+        )
+        for gauge in (*counts, self.demand, self.offloaded, self.paused, self.cap_used):
+            gauge.labels(zone).set(0)
+
+    def _gauge(self, name: str, text: str, **labels: tuple[str, ...]) -> Gauge:
+        return self._start(Gauge(f"airlease_{name}", text, ["zone", *labels], registry=self.registry), labels)
+
+    def _counter(self, name: str, text: str, **labels: tuple[str, ...]) -> Counter:
+        return self._start(
+            Counter(f"airlease_{name}", text, ["zone", *labels], registry=self.registry), labels
+        )
+
+    def _histogram(self, name: str, text: str) -> Histogram:
+        return self._start(
+            Histogram(f"airlease_{name}", text, ["zone"], registry=self.registry, buckets=_SECONDS), {}
+        )
+
+    def _start(self, metric: M, labels: dict[str, tuple[str, ...]]) -> M:
+        """Every series exists from the start, or `increase()` would miss its first event."""
+        for values in itertools.product(self._zones, *labels.values()):
+            metric.labels(*values)
+        return metric

@@ -1,0 +1,37 @@
+"""Each AP's allowance of messages, charged before a message is parsed."""
+
+import math
+import re
+
+from ap_agent.protocol import MAX_MESSAGE_BYTES, NAME_PATTERN
+from controller.exchange.messages import RefusedError
+
+BYTES_PER_EPOCH = 4 * MAX_MESSAGE_BYTES
+
+_NAME = re.compile(NAME_PATTERN)
+
+
+def is_name(text: str) -> bool:
+    return _NAME.fullmatch(text) is not None
+
+
+class Throttle:
+    def __init__(self, messages_per_epoch: int, aps: int, epoch_seconds: float) -> None:
+        self._messages, self._aps, self._epoch_seconds = messages_per_epoch, aps, epoch_seconds
+        self._used: dict[str, tuple[int, int]] = {}
+        self._renew_at = -math.inf
+
+    def charge(self, ap: str, size: int, now: float) -> None:
+        if now >= self._renew_at:
+            self._used, self._renew_at = {}, now + self._epoch_seconds
+        if ap not in self._used:
+            if not is_name(ap):
+                raise RefusedError("malformed", f"the AP's name is not like {NAME_PATTERN}")
+            if len(self._used) >= self._aps:
+                raise RefusedError("full", f"the zone would exceed limits.aps_per_zone ({self._aps})")
+        messages, octets = self._used.get(ap, (0, 0))
+        if messages >= self._messages or octets >= BYTES_PER_EPOCH:
+            raise RefusedError(
+                "rate", f"more than {self._messages} messages or {BYTES_PER_EPOCH} bytes in an epoch"
+            )
+        self._used[ap] = messages + 1, octets + size

@@ -1,0 +1,128 @@
+"""One zone's running state, and what each message does to it. No I/O; the time is passed in."""
+
+from collections.abc import Iterable, Sequence
+
+from ap_agent.protocol import Account, Bid, Directive, Report
+from controller.exchange.book import BidBook
+from controller.exchange.delivery import OpenLeases
+from controller.exchange.demand import DemandBook
+from controller.exchange.freeze import Books, Seating
+from controller.exchange.handover import Handovers
+from controller.exchange.links import LinkHealth
+from controller.exchange.messages import Observation, Placement
+from controller.exchange.metrics import Metrics
+from controller.exchange.plan import Plan
+from controller.exchange.throttle import Throttle
+from controller.ledger.settlement import Evidence, Lease
+from controller.settings import Settings
+
+
+class Zone:
+    def __init__(self, name: str, settings: Settings, metrics: Metrics) -> None:
+        rules, limits = settings.market, settings.limits
+        self.name = name
+        self._rules, self._metrics = rules, metrics
+        self.throttle = Throttle(limits.messages_per_epoch, limits.aps_per_zone, rules.epoch_seconds)
+        self.bids = BidBook(rules.currency, rules.epoch_seconds)
+        self.demand = DemandBook(limits.customers_per_zone)
+        self.leases = OpenLeases()
+        self.links = LinkHealth(rules.link_patience_seconds, rules.link_backoff_seconds)
+        self.epoch = 0
+        self._seating: Seating = {}
+        self._opened_at = 0.0
+        self._handovers = Handovers({}, {})
+        self._connected: set[str] = set()
+        self._connected_before: set[str] = set()
+        self._report_sequences: dict[str, tuple[str, int]] = {}
+
+    def enter_bid(self, ap: str, bid: Bid, now: float) -> None:
+        self.bids.enter(ap, bid, self.demand.customer_of, now)
+        self._metrics.bids.labels(self.name).inc()
+
+    def take_report(self, ap: str, report: Report, now: float) -> dict[str, Directive]:
+        """Returns the directives that the report revises."""
+        boot_id, sequence = self._report_sequences.get(ap, ("", 0))
+        if boot_id != report.boot_id or report.sequence > sequence:
+            self._report_sequences[ap] = (report.boot_id, report.sequence)
+            for steering in report.steering:
+                self._metrics.steering.labels(self.name, steering.result).inc()
+        revised: dict[str, Directive] = {}
+        for account in report.accounts:
+            lease = self.leases.account(ap, account)
+            if lease and account.final and self._rules.refine_demand:
+                self._refine(lease, account)
+            if lease and lease.epoch == self.epoch and not account.final:
+                revised |= self._follow_guests(lease, account, now)
+        return revised
+
+    def observe(self, observations: Iterable[Observation], now: float) -> int:
+        """Returns how many concerned a lease that is still open."""
+        matched = 0
+        for observation in observations:
+            if lease := self.leases.observe(observation):
+                matched += 1
+                if not observation.reachable:
+                    self.links.block((observation.customer, lease.ap), now)
+        return matched
+
+    def seating(self, now: float) -> Seating:
+        """Empty once the leases have run out with no epoch to renew them."""
+        return self._seating if now < self._opened_at + self._rules.epoch_seconds + self._rules.grace else {}
+
+    def placement(self, customer: str, now: float) -> Placement:
+        ap, seat = self.seating(now).get(customer, (None, None))
+        return Placement(customer, ap, seat.bssid, seat.demand_mbps) if seat else Placement(customer)
+
+    def books(self, now: float) -> Books:
+        """Forget what has lapsed, and return the rest."""
+        self.bids.expire(now)
+        self.demand.expire(now, self.seating(now))
+        self._report_sequences = {
+            ap: last for ap, last in self._report_sequences.items() if ap in self.bids.offers
+        }
+        blocked = {pair for pair, until in self.links.blocked.items() if until > now}
+        return Books(now, dict(self.bids.offers), dict(self.demand.needs), self.seating(now), blocked)
+
+    def open_epoch(self, plan: Plan, closed_at: float) -> None:
+        """The plan is in the ledger."""
+        unused = [
+            (customer, ap) for customer, (ap, _) in self._seating.items() if customer not in self._connected
+        ]
+        self.links.review(unused, max(self._opened_at, closed_at - self._rules.epoch_seconds), closed_at)
+        unconfirmed = len(self._handovers.pending.keys() & self._connected_before)
+        self._metrics.steering.labels(self.name, "unconfirmed").inc(unconfirmed)
+        for lease in plan.leases:
+            self.leases.add(lease, Evidence())
+        self._seat(plan.summary.epoch, plan.leases, closed_at)
+        self._handovers = Handovers(plan.directives, plan.moves)
+
+    def restore(self, epoch: int, stored: Sequence[tuple[Lease, Evidence]], opened_at: float) -> None:
+        """Catch up with the ledger, where another controller, or a write that seemed to fail, changed it."""
+        self.leases.restore(stored)
+        if epoch != self.epoch:
+            self._seat(epoch, self.leases.of_epoch(epoch), opened_at)
+            self._handovers = Handovers({}, {})
+
+    def _seat(self, epoch: int, leases: Iterable[Lease], opened_at: float) -> None:
+        self.epoch, self._opened_at = epoch, opened_at
+        self._seating = {seat.customer: (lease.ap, seat) for lease in leases for seat in lease.seats}
+        self._connected_before, self._connected = self._connected, set()
+
+    def _follow_guests(self, lease: Lease, account: Account, now: float) -> dict[str, Directive]:
+        here = {
+            seat.customer for seat, usage in zip(lease.seats, account.guests, strict=False) if usage.connected
+        }
+        for customer in here - self._connected:
+            if customer in self._handovers.pending:
+                self._metrics.steering.labels(self.name, "moved").inc()
+                self._metrics.move.labels(self.name).observe(now - self._opened_at)
+            elif customer not in self._connected_before:
+                self._metrics.steering.labels(self.name, "joined").inc()
+        self._connected |= here
+        return self._handovers.acknowledged([seat.customer for seat in lease.seats], here)
+
+    def _refine(self, lease: Lease, account: Account) -> None:
+        for seat, usage in zip(lease.seats, account.guests, strict=False):
+            if usage.connected_seconds >= lease.seconds / 2:
+                megabits = (usage.down_bytes + usage.up_bytes) * 8 / 1e6
+                self.demand.refine(seat.customer, megabits / usage.connected_seconds)

@@ -1,0 +1,169 @@
+"""The routes under /v1. Their docstrings become the OpenAPI description."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, HTTPException, Query
+
+from controller.exchange.channels import Advice, advise_channels
+from controller.exchange.exchange import Exchange
+from controller.exchange.messages import ObservationBatch, Placement
+from controller.exchange.overview import ApRow, SectorRow
+from controller.exchange.screening import STRANGERS
+from controller.files.demand import DemandBatch
+from controller.ledger import epochs, registry
+from controller.ledger.database import Ledger
+from controller.ledger.epochs import EpochSummary
+from controller.web.views import ApDetail, Views, ZoneStatus
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    detail: str
+
+
+@dataclass(frozen=True, slots=True)
+class Accepted:
+    accepted: int
+
+
+@dataclass(frozen=True, slots=True)
+class Assignments:
+    epoch: int
+    assignments: list[Placement]
+
+
+@dataclass(frozen=True, slots=True)
+class ApPage:
+    matches: int
+    aps: list[ApRow]
+
+
+@dataclass(frozen=True, slots=True)
+class Positions:
+    aps: list[tuple[float, float, str, str]]
+    """Latitude, longitude, state and name."""
+    customers: list[tuple[float, float, bool]]
+
+
+def api_routes(exchange: Exchange, views: Views) -> APIRouter:
+    router = APIRouter(prefix="/v1/zones", responses={"4XX": {"model": Problem}, 503: {"model": Problem}})
+
+    async def served(zone: str) -> str:
+        if zone not in exchange.loops:
+            raise HTTPException(404, f"no such zone; this controller serves {', '.join(exchange.loops)}")
+        return zone
+
+    Zone = Annotated[str, Depends(served)]
+
+    @router.get("")
+    async def list_zones() -> list[str]:
+        return list(exchange.loops)
+
+    @router.get("/{zone}")
+    async def zone_status(zone: Zone) -> ZoneStatus:
+        return await views.status(zone)
+
+    @router.post("/{zone}/demand")
+    async def submit_demand(zone: Zone, batch: DemandBatch) -> Accepted:
+        """Add, renew or withdraw customers' demand. If any part is wrong, none is applied."""
+        exchange.submit_demand(zone, batch)
+        return Accepted(len(batch.customers) + len(batch.withdraw))
+
+    @router.post("/{zone}/observations", status_code=202)
+    async def submit_observations(zone: Zone, batch: ObservationBatch) -> Accepted:
+        """Say what customers got under an epoch's leases, before the next epoch has ended."""
+        exchange.submit_observations(zone, batch)
+        return Accepted(len(batch.observations))
+
+    @router.get("/{zone}/assignments")
+    async def list_assignments(zone: Zone) -> Assignments:
+        """Where each customer with demand belongs now. With no AP, it belongs on cellular."""
+        state, now = exchange.loops[zone].zone, time.monotonic()
+        return Assignments(state.epoch, [state.placement(customer, now) for customer in state.demand.needs])
+
+    @router.get("/{zone}/assignments/{customer:path}")
+    async def get_assignment(zone: Zone, customer: str) -> Assignments:
+        state = exchange.loops[zone].zone
+        if customer not in state.demand.needs:
+            raise HTTPException(404, "no demand is known for this customer")
+        return Assignments(state.epoch, [state.placement(customer, time.monotonic())])
+
+    @router.get("/{zone}/epochs")
+    async def list_epochs(
+        zone: Zone, count: Annotated[int, Query(ge=1, le=2880)] = 120
+    ) -> list[EpochSummary]:
+        """The latest epochs, oldest first."""
+        return await asyncio.to_thread(epochs.read_epochs, exchange.ledger, zone, count)
+
+    @router.get("/{zone}/aps")
+    async def list_aps(
+        zone: Zone,
+        search: str = "",
+        offset: Annotated[int, Query(ge=0)] = 0,
+        limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+    ) -> ApPage:
+        """The APs whose name, owner or state holds `search`, in any letter case."""
+        wanted = search.strip().casefold()
+        rows = [
+            r
+            for r in (await views.overview(zone)).aps
+            if wanted in f"{r.ap}\n{r.owner}\n{r.state}".casefold()
+        ]
+        return ApPage(len(rows), rows[offset : offset + limit])
+
+    @router.get("/{zone}/aps/{ap}")
+    async def get_ap(zone: Zone, ap: str) -> ApDetail:
+        if (detail := await views.ap(zone, ap)) is None:
+            raise HTTPException(404, "no such AP in this zone")
+        return detail
+
+    @router.get("/{zone}/sectors")
+    async def list_sectors(zone: Zone) -> list[SectorRow]:
+        """A sector can sleep when all its customers are offloaded. Those come first."""
+        return (await views.overview(zone)).sectors
+
+    @router.get("/{zone}/positions")
+    async def list_positions(zone: Zone) -> Positions:
+        overview = await views.overview(zone)
+        aps = [
+            (round(row.latitude, 5), round(row.longitude, 5), row.state, row.ap)
+            for row in overview.aps
+            if row.latitude is not None and row.longitude is not None
+        ]
+        return Positions(aps, overview.customers)
+
+    @router.get("/{zone}/channels")
+    async def channel_plan(zone: Zone) -> list[Advice]:
+        """A channel for each radio, from the APs' scans. Nothing is changed."""
+        online = {row.ap for row in (await views.overview(zone)).aps if row.state not in STRANGERS}
+        offers = exchange.loops[zone].zone.bids.offers
+        radios = {(ap, radio.name): radio for ap in online & offers.keys() for radio in offers[ap].bid.radios}
+        return await asyncio.to_thread(advise_channels, radios)
+
+    async def switch(change: Callable[[Ledger, str, bool], None], zone: str, name: str, on: bool) -> None:
+        await asyncio.to_thread(change, exchange.ledger, name, on)
+        views.forget(zone)
+
+    @router.put("/{zone}/pause", status_code=204)
+    async def pause(zone: Zone) -> None:
+        """Lease nothing from the next epoch on. It survives restarts."""
+        await switch(registry.set_paused, zone, zone, True)
+
+    @router.delete("/{zone}/pause", status_code=204)
+    async def resume(zone: Zone) -> None:
+        await switch(registry.set_paused, zone, zone, False)
+
+    @router.put("/{zone}/aps/{ap}/drain", status_code=204)
+    async def drain(zone: Zone, detail: Annotated[ApDetail, Depends(get_ap)]) -> None:
+        """Move the AP's guests elsewhere at the next epoch, and lease it no more. It survives restarts."""
+        await switch(registry.set_drained, zone, detail.summary.ap, True)
+
+    @router.delete("/{zone}/aps/{ap}/drain", status_code=204)
+    async def undrain(zone: Zone, detail: Annotated[ApDetail, Depends(get_ap)]) -> None:
+        await switch(registry.set_drained, zone, detail.summary.ap, False)
+
+    return router

@@ -1,0 +1,131 @@
+"""What the API reads: the running state joined with the ledger, made at most once in a short while."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from ap_agent.protocol import MICROS, Radio
+from controller.exchange.exchange import Exchange
+from controller.exchange.faults import Fault
+from controller.exchange.metrics import BYTES_PER_MEGABIT
+from controller.exchange.overview import ApRow, Overview, make_overview
+from controller.ledger import epochs, leases
+from controller.ledger.database import LedgerUnavailableError
+from controller.ledger.epochs import EpochSummary
+from controller.ledger.leases import LeaseRecord
+
+FRESH_SECONDS = 5
+LEASE_HISTORY_EPOCHS = 120
+
+
+@dataclass(frozen=True, slots=True)
+class ZoneStatus:
+    zone: str
+    role: Literal["leader", "standby"]
+    mode: Literal["live", "shadow", "paused"]
+    currency: str
+    epoch_seconds: float
+    last_epoch: EpochSummary | None
+    aps: dict[str, int]
+    """How many are in each state."""
+    sectors: int
+    sectors_can_sleep: int
+    spent_today_micros: int
+    daily_cap_micros: int | None
+    problems: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class ApDetail:
+    summary: ApRow
+    radios: tuple[Radio, ...]
+    leases: list[LeaseRecord]
+    faults: list[Fault]
+
+
+class Views:
+    def __init__(self, exchange: Exchange) -> None:
+        self._exchange = exchange
+        self._made: dict[str, tuple[int, float, Overview]] = {}
+        self._making = asyncio.Lock()
+
+    def forget(self, zone: str) -> None:
+        self._made.pop(zone, None)
+
+    async def overview(self, name: str) -> Overview:
+        exchange, zone = self._exchange, self._exchange.loops[name].zone
+        async with self._making:
+            now, made = time.monotonic(), self._made.get(name)
+            if made is None or made[0] != zone.epoch or now - made[1] > FRESH_SECONDS:
+                epoch, books = zone.epoch, zone.books(now)
+                standing = await asyncio.to_thread(epochs.read_standing, exchange.ledger, name)
+                overview = await asyncio.to_thread(make_overview, books, standing, exchange.settings)
+                made = self._made[name] = (epoch, now, overview)
+            return made[2]
+
+    async def status(self, zone: str) -> ZoneStatus:
+        exchange, rules = self._exchange, self._exchange.settings.market
+        overview = await self.overview(zone)
+        latest = await asyncio.to_thread(epochs.read_epochs, exchange.ledger, zone, 1)
+        return ZoneStatus(
+            zone=zone,
+            role="standby" if exchange.loops[zone].leadership.term is None else "leader",
+            mode="paused" if overview.paused else "shadow" if rules.shadow else "live",
+            currency=rules.currency,
+            epoch_seconds=rules.epoch_seconds,
+            last_epoch=latest[0] if latest else None,
+            aps=dict(Counter(row.state for row in overview.aps).most_common()),
+            sectors=len(overview.sectors),
+            sectors_can_sleep=sum(row.offloaded == row.customers for row in overview.sectors),
+            spent_today_micros=overview.spent_today_micros,
+            daily_cap_micros=rules.daily_cap_micros,
+            problems=exchange.problems(),
+        )
+
+    async def ap(self, name: str, ap: str) -> ApDetail | None:
+        row = next((row for row in (await self.overview(name)).aps if row.ap == ap), None)
+        if row is None:
+            return None
+        zone = self._exchange.loops[name].zone
+        recent = range(zone.epoch, zone.epoch - LEASE_HISTORY_EPOCHS, -1)
+        history = await asyncio.to_thread(leases.read_leases, self._exchange.ledger, name, recent, ap)
+        offer = zone.bids.offers.get(ap)
+        return ApDetail(row, offer.bid.radios if offer else (), history, self._exchange.faults.of(name, ap))
+
+    async def per_ap_series(self) -> "PerApSeries":
+        """Without the ledger there are none, but the other metrics must still be served."""
+        try:
+            return PerApSeries({zone: (await self.overview(zone)).aps for zone in self._exchange.loops})
+        except LedgerUnavailableError:
+            return PerApSeries({})
+
+
+@dataclass(frozen=True, slots=True)
+class PerApSeries:
+    rows: dict[str, list[ApRow]]
+
+    def collect(self) -> Iterator[Metric]:
+        labels = ["zone", "ap"]
+        offered = GaugeMetricFamily(
+            "airlease_ap_offered_bytes_per_second", "Capacity in the AP's bid", labels=labels
+        )
+        guests = GaugeMetricFamily("airlease_ap_guests", "Customers assigned to the AP", labels=labels)
+        trust = GaugeMetricFamily(
+            "airlease_ap_trust_ratio", "How far the AP's claims are believed", labels=labels
+        )
+        earned = CounterMetricFamily(
+            "airlease_ap_earned_money", "Everything settled to the AP", labels=labels
+        )
+        for zone, rows in self.rows.items():
+            for row in rows:
+                if row.owner and row.state != "revoked":
+                    offered.add_metric([zone, row.ap], (row.capacity_mbps or 0) * BYTES_PER_MEGABIT)
+                    guests.add_metric([zone, row.ap], row.guests)
+                    trust.add_metric([zone, row.ap], row.trust)
+                    earned.add_metric([zone, row.ap], row.earned_micros / MICROS)
+        yield from (offered, guests, trust, earned)
