@@ -1,0 +1,113 @@
+"""What the operator's commands share: the settings, the ledger, and the controller's API."""
+
+import os
+import ssl
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import quote
+
+import click
+import httpx
+
+from controller.files import InputError
+from controller.ledger.database import Ledger
+from controller.settings import Settings, load_settings, parse_settings
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+DEFAULT_CONFIG = Path("/etc/airlease/controller.toml")
+
+config_option = click.option(
+    "--config",
+    "-c",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default=DEFAULT_CONFIG,
+    envvar="AIRLEASE_CONFIG",
+    show_envvar=True,
+    help="The controller's settings.",
+)
+zone_option = click.option("--zone", help="Needed where there are several.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def api_options(command: F) -> F:
+    url = click.option(
+        "--url", envvar="AIRLEASE_URL", show_envvar=True, help="The controller, if not as in --config."
+    )
+    return config_option(url(zone_option(command)))
+
+
+def one_zone(zones: list[str] | tuple[str, ...], asked: str | None) -> str:
+    if asked is None and len(zones) == 1:
+        return zones[0]
+    if asked is None or asked not in zones:
+        raise InputError(f"--zone: must be one of {', '.join(zones)}")
+    return asked
+
+
+@contextmanager
+def open_ledger(settings: Settings, create: bool = False) -> Iterator[Ledger]:
+    with Ledger(settings.ledger.url.get_secret_value()) as ledger:
+        if ledger.file and not ledger.file.exists() and not create:
+            raise InputError(f"ledger.url: there is no ledger at {ledger.file}")
+        ledger.migrate(settings.market.currency)
+        yield ledger
+
+
+class Api:
+    """One zone of a running controller."""
+
+    def __init__(self, config: Path, url: str | None, zone: str | None) -> None:
+        has_config = config != DEFAULT_CONFIG or (url is None and config.exists())
+        settings = load_settings(config) if has_config else parse_settings({}, Path())
+        self._http = settings.http
+        self._url = (url or self._http.url).rstrip("/")
+        self._verify = ssl.create_default_context()
+        if self._http.certificate_file and settings.broker.ca_file:
+            self._verify.load_verify_locations(settings.broker.ca_file)
+        self.zone = zone or one_zone(
+            settings.zones if has_config else self._request("GET", "/v1/zones"), None
+        )
+
+    def call(self, method: str, path: str = "", body: bytes | None = None) -> Any:
+        return self._request(method, f"/v1/zones/{segment(self.zone)}{path}", body)
+
+    def _request(self, method: str, path: str, body: bytes | None = None) -> Any:
+        kind, token = (
+            ("READ", self._http.read_token) if method == "GET" else ("WRITE", self._http.write_token)
+        )
+        secret = token.get_secret_value() if token else os.environ.get(f"AIRLEASE_{kind}_TOKEN", "").strip()
+        headers = {b"Content-Type": b"application/json"}
+        if secret:
+            headers[b"Authorization"] = f"Bearer {secret}".encode()
+        try:
+            reply = httpx.request(
+                method,
+                self._url + path,
+                content=body,
+                headers=headers,
+                verify=self._verify,
+                timeout=60,
+                trust_env=False,
+            )
+            answer = reply.json() if reply.content else None
+        except httpx.LocalProtocolError:
+            raise InputError("the token holds a character that HTTP cannot carry") from None
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise InputError(f"cannot reach the controller at {self._url}: {error}") from None
+        except ValueError:
+            raise InputError(f"{self._url} is not an Airlease controller") from None
+        if not reply.is_success:
+            hint = f"; set AIRLEASE_{kind}_TOKEN, and --zone" if reply.status_code == 401 else ""
+            raise InputError(
+                "the controller refused: "
+                f"{answer.get('detail') if isinstance(answer, dict) else reply.status_code}{hint}"
+            )
+        return answer
+
+
+def segment(text: str) -> str:
+    """Text as one step of a URL's path, whatever it holds."""
+    return quote(text, safe="").replace(".", "%2E")

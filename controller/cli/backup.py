@@ -1,0 +1,16 @@
+from pathlib import Path
+
+import click
+
+from controller.cli._operator import config_option, open_ledger
+from controller.settings import load_settings
+
+
+@click.command()
+@click.argument("target", type=click.Path(dir_okay=False, path_type=Path))
+@config_option
+def command(target: Path, config: Path) -> None:
+    """Copy a SQLite ledger to the new file TARGET, while the controller runs."""
+    with open_ledger(load_settings(config)) as ledger:
+        ledger.back_up(target)
+    click.echo(f"Backed up the ledger to {target}.")

@@ -1,0 +1,136 @@
+import json
+import math
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from ap_agent.protocol import MICROS
+from controller.auction.mechanisms import MECHANISMS
+from controller.files import InputError
+from controller.files.sites import read_sites
+from controller.ledger.epochs import EpochSummary
+from controller.ledger.statements import Line, money
+from controller.simulation.city import STEP_SECONDS, scattered_sites
+from controller.simulation.demo import Demo, run_demo
+
+DEFAULT_APS = 60
+# The embedded broker is in Python, and bounds how many APs a second the demo can serve.
+APS_PER_SECOND = 200
+DEFAULT_SECONDS = 30
+
+_ROW = "{:>5}  {:>6}  {:>7}  {:>15}  {:>17}  {:>5}  {:>7}  {:>9}  {:>8}"
+
+
+@click.command()
+@click.option(
+    "--aps", type=click.IntRange(1, 50_000), help=f"By default {DEFAULT_APS}, or one for each site."
+)
+@click.option("--customers", type=click.IntRange(0, 200_000), help="By default two for each AP.")
+@click.option("--epochs", type=click.IntRange(1), help=f"By default what fits in {DEFAULT_SECONDS} s.")
+@click.option(
+    "--epoch-seconds", type=click.FloatRange(0.05, 3600), help="By default 2, or more for a large fleet."
+)
+@click.option(
+    "--sites", type=click.Path(dir_okay=False, path_type=Path), help="A CSV with latitude and longitude."
+)
+@click.option("--encoding", help="The code page of --sites, if not Unicode or Windows-1252.")
+@click.option("--mechanism", type=click.Choice(list(MECHANISMS)), default="clock")
+@click.option("--seed", type=int, default=1)
+@click.option(
+    "--http-port", type=click.IntRange(1, 65535), help="For the operations page. By default any free one."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one line of JSON an epoch, and nothing else.")
+def command(
+    aps: int | None,
+    customers: int | None,
+    epochs: int | None,
+    epoch_seconds: float | None,
+    sites: Path | None,
+    encoding: str | None,
+    mechanism: str,
+    seed: int,
+    http_port: int | None,
+    as_json: bool,
+) -> None:
+    """Run the market here, with real agents on simulated radios."""
+    places = read_sites(sites, encoding)[:aps] if sites else scattered_sites(aps or DEFAULT_APS, seed)
+    if aps and len(places) < aps:
+        raise InputError(f"--aps: {sites} has only {len(places)} sites")
+    seconds = epoch_seconds or max(2, math.ceil(len(places) / APS_PER_SECOND))
+    people = 2 * len(places) if customers is None else customers
+    demo = Demo(
+        places, people, epochs or max(3, int(DEFAULT_SECONDS / seconds)), seconds, mechanism, seed, http_port
+    )
+    history: list[EpochSummary] = []
+
+    def started(url: str) -> None:
+        click.echo(
+            f"{len(places):,} APs and {people:,} customers, for {demo.epochs} epochs of {seconds:g} s.",
+            err=as_json,
+        )
+        click.echo(f"Operations page: {url}/", err=as_json)
+        if not MECHANISMS[mechanism].truthful:
+            click.echo(f"Warning: {mechanism} can be gamed.", err=True)
+        if not as_json:
+            click.echo(
+                "\n"
+                + _ROW.format(
+                    "epoch",
+                    "bids",
+                    "winners",
+                    "offloaded",
+                    "Mbit/s",
+                    "moves",
+                    "asleep",
+                    "USD/hour",
+                    "clearing",
+                )
+            )
+
+    def cleared(summary: EpochSummary) -> None:
+        history.append(summary)
+        record = {k: v for k, v in asdict(summary).items() if k != "closed_at"} | {
+            "paid": summary.amount_micros / MICROS
+        }
+        # A reader such as `head` may have gone; the controller is not to fail over that.
+        with suppress(BrokenPipeError):
+            click.echo(json.dumps(record) if as_json else _row(summary))
+
+    lines = run_demo(demo, started, cleared)
+    if history:
+        click.echo("\n" + _summary(history, lines), err=as_json)
+
+
+def _row(epoch: EpochSummary) -> str:
+    return _ROW.format(
+        epoch.epoch,
+        epoch.bids,
+        epoch.winners,
+        f"{epoch.offloaded} of {epoch.customers}",
+        f"{epoch.offloaded_mbps:.0f} of {epoch.demand_mbps:.0f}",
+        epoch.moves,
+        epoch.empty_sectors,
+        f"{epoch.amount_micros / MICROS * 3600 / epoch.seconds:.2f}",
+        f"{epoch.clearing_seconds * 1000:.0f} ms",
+    ) + ("  (by the clock: optimal ran out of time)" if epoch.fell_back else "")
+
+
+def _summary(history: list[EpochSummary], lines: list[Line]) -> str:
+    offloaded = sum(epoch.offloaded for epoch in history)
+    share = offloaded / max(1, sum(epoch.customers for epoch in history))
+    # Nobody can be moved in the first epoch.
+    customer_hours = (offloaded - history[0].offloaded) * STEP_SECONDS / 3600
+    moves = sum(epoch.moves for epoch in history)
+    rate = f", {moves / customer_hours:.1f} per customer-hour" if customer_hours else ""
+    paid, withheld, unsettled = (
+        money(sum(getattr(line, f"{name}_micros") for line in lines))
+        for name in ("paid", "withheld", "unsettled")
+    )
+    return (
+        f"Offloaded {share:.0%} of customers, "
+        f"under {sum(line.leases for line in lines):,} leases from {len(lines):,} APs.\n"
+        f"Moves: {moves:,}{rate} (an epoch stands for {STEP_SECONDS} s of walking).\n"
+        f"Ledger: {paid} USD paid, {withheld} withheld for shortfall, {unsettled} still to settle."
+    )

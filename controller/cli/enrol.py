@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import click
+
+from controller.cli._operator import config_option, one_zone, open_ledger, zone_option
+from controller.enrolment.registrar import Registrar
+from controller.exchange.throttle import is_name
+from controller.files import InputError
+from controller.files.demand import parse_mac
+from controller.settings import load_settings
+
+
+@click.command()
+@click.argument("ap")
+@click.option("--owner", help="Whom statements name. By default, the AP.")
+@click.option("--hours", type=click.IntRange(1, 24 * 90), default=72, help="How long the token lasts.")
+@click.option("--bssid", "bssids", multiple=True, help="Bind this BSSID to the AP, taking it from any other.")
+@zone_option
+@config_option
+def command(
+    ap: str, owner: str | None, hours: int, bssids: tuple[str, ...], zone: str | None, config: Path
+) -> None:
+    """Print a one-time token with which AP gets its certificate."""
+    if not is_name(ap):
+        raise InputError(
+            "AP: must be up to 64 letters, digits, dots, dashes or underscores, "
+            "and start with a letter or digit"
+        )
+    owner = (owner or "").strip() or ap
+    if not owner.isprintable() or len(owner) > 200:
+        raise InputError("--owner: must be one line of at most 200 printable characters")
+    try:
+        pinned = [parse_mac(bssid) for bssid in bssids]
+    except ValueError as error:
+        raise InputError(f"--bssid: {error}") from None
+    settings = load_settings(config)
+    zone = one_zone(settings.zones, zone)
+    with open_ledger(settings, create=True) as ledger:
+        token = Registrar(settings.enrolment, ledger).invite(ap, zone, owner, hours * 3600, pinned)
+    click.echo(f"Within {hours} hours, run `airlease-agent enrol TOKEN` on {ap} with this token:", err=True)
+    click.echo(token)

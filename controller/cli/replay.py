@@ -1,0 +1,53 @@
+import json
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TextIO
+
+import click
+
+from controller.cli._operator import config_option, one_zone, open_ledger, zone_option
+from controller.files import InputError
+from controller.files.market import market_document
+from controller.ledger import epochs, leases
+from controller.ledger.archive import unpack
+from controller.ledger.replay import discrepancies, explain
+from controller.settings import load_settings
+
+
+@click.command()
+@click.argument("epoch", type=click.IntRange(1, 2**53))
+@click.option("--ap", help="Explain why this AP won or lost, in words fit for its owner.")
+@click.option(
+    "--save-market", type=click.File("x"), help="Write the market to a new file. It holds sealed bids."
+)
+@zone_option
+@config_option
+def command(epoch: int, ap: str | None, save_market: TextIO | None, zone: str | None, config: Path) -> None:
+    """Clear a stored market again, and confirm its outcome and leases."""
+    settings = load_settings(config)
+    zone = zone or one_zone(settings.zones, None)
+    with open_ledger(settings) as ledger:
+        found = epochs.read_epochs(ledger, zone, 1, until=epoch)
+        if not found or found[0].epoch != epoch:
+            raise InputError(
+                f"zone {zone} has no epoch {epoch}; its last is {found[0].epoch if found else 'yet to come'}"
+            )
+        packed, granted = epochs.read_archive(ledger, zone, epoch), leases.read_leases(ledger, zone, [epoch])
+    if packed is None:
+        raise InputError(
+            f"the market of epoch {epoch} has expired (ledger.keep_markets_hours); its payments remain"
+        )
+    summary, archive = found[0], unpack(packed)
+    if save_market:
+        json.dump(market_document(archive.market), save_market)
+    if problems := discrepancies(summary, archive, granted):
+        raise InputError(f"epoch {epoch} is not confirmed: {'; '.join(problems[:10])}")
+    click.echo(
+        f"Epoch {epoch} of {zone} is confirmed: "
+        f"{summary.mechanism} version {summary.mechanism_version}, {summary.mode}, "
+        f"closed {datetime.fromtimestamp(summary.closed_at, UTC):%Y-%m-%d %H:%M:%S} UTC. "
+        f"Bids: {summary.bids}. Winners: {summary.winners}. Offloaded: {summary.offloaded}."
+    )
+    if ap:
+        lease = next((lease for lease in granted if lease.ap == ap), None)
+        click.echo("\n".join(explain(ap, summary, archive, lease, settings.market.currency)))

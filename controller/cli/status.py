@@ -1,0 +1,56 @@
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from controller.cli._operator import Api, api_options, json_option
+from controller.ledger.statements import money
+
+
+@click.command()
+@api_options
+@json_option
+def command(config: Path, url: str | None, zone: str | None, as_json: bool) -> None:
+    """Summarise a running controller. The exit status is 1 if it has a problem."""
+    status = Api(config, url, zone).call("GET")
+    if as_json:
+        click.echo(json.dumps(status, indent=2))
+    else:
+        for label, text in _lines(status):
+            click.echo(f"{label:<10} {text}")
+    if status["problems"]:
+        raise SystemExit(1)
+
+
+def _lines(status: dict[str, Any]) -> list[tuple[str, str]]:
+    currency, cap, last = status["currency"], status["daily_cap_micros"], status["last_epoch"]
+    lines = [
+        ("Zone", f"{status['zone']}, {status['mode']}; this controller is its {status['role']}"),
+        ("APs", ", ".join(f"{count} {state}" for state, count in status["aps"].items()) or "none"),
+    ]
+    if last:
+        lines += [
+            (
+                "Epoch",
+                f"{last['epoch']}, {max(0, time.time() - last['closed_at']):.0f} s ago, "
+                f"cleared by {last['mechanism']} in {last['clearing_seconds']:.3f} s",
+            ),
+            (
+                "Offloaded",
+                f"{last['offloaded']} of {last['customers']} customers, "
+                f"{last['offloaded_mbps']:.1f} of {last['demand_mbps']:.1f} Mbit/s",
+            ),
+            ("Cost", f"{money(last['amount_micros'])} {currency} for that epoch"),
+        ]
+    return [
+        *lines,
+        (
+            "Today",
+            f"{money(status['spent_today_micros'])} {currency} committed"
+            + ("" if cap is None else f", of a cap of {money(cap)}"),
+        ),
+        ("Sectors", f"{status['sectors_can_sleep']} of {status['sectors']} can sleep"),
+        *(("Problem", problem) for problem in status["problems"]),
+    ]
