@@ -25,6 +25,9 @@ class Access:
     barred: frozenset[str] = frozenset()
     """The exceptions to `anyone`."""
 
+    def allows(self, mac: str) -> bool:
+        return mac in self.admitted or (self.anyone and mac not in self.barred)
+
 
 class Bss(Protocol):
     """The leased BSS on one radio. Every method may raise DeviceError."""

@@ -56,7 +56,8 @@ class Moves:
             if not is_associated(place):
                 if move.result is None:
                     self._conclude(move, "gone")
-                move.due = math.inf
+                # It is no longer admitted here either, so that it can only come back at the target.
+                move.asks, move.due = ASKS + 1, math.inf
             elif now < move.due:
                 continue
             elif move.asks < ASKS and move.result != "accepted" and ask(place, target):

@@ -19,9 +19,6 @@ class FakeBss:
         self.access, self.clients, self.asked, self.neighbours = Access(), {}, [], ()
         self.speaks_11v = self.up = True
 
-    def allows(self, mac):
-        return mac in self.access.admitted or (self.access.anyone and mac not in self.access.barred)
-
     def describe(self, now):
         self._check()
         return Radio(self.name, self.bssid, 2412, 1, 81, 0.8)
@@ -36,7 +33,7 @@ class FakeBss:
     def set_access(self, access):
         self._check()
         self.access = access
-        self.clients = {mac: identity for mac, identity in self.clients.items() if self.allows(mac)}
+        self.clients = {mac: identity for mac, identity in self.clients.items() if access.allows(mac)}
 
     def ask_to_move(self, mac, target):
         if self.speaks_11v:
@@ -126,7 +123,7 @@ class Bench:
         return directive
 
     def join(self, mac, identity=None, radio=0):
-        if allowed := self.radios[radio].allows(mac):
+        if allowed := self.radios[radio].access.allows(mac):
             self.radios[radio].clients[mac] = identity
             self.step()
         return allowed

@@ -1,0 +1,143 @@
+"""The `airlease-agent` command. Each part is imported when needed, since a router has little memory."""
+
+import argparse
+import json
+import logging
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ap_agent import enrolment
+from ap_agent.config import model
+from ap_agent.config.syntax import ConfigError
+from ap_agent.daemon import console, status
+from ap_agent.daemon.state import remember_pause
+from ap_agent.interfaces import DeviceError
+
+BAD_SETTINGS = 2
+NOT_RUNNING = 3
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """measure, bid and lease, until stopped"""
+    try:
+        from ap_agent.daemon.loop import Daemon
+    except ModuleNotFoundError as error:
+        raise DeviceError(f"Python's {error.name} is not installed") from None
+    Daemon(arguments.config).run()
+    return 0
+
+
+def doctor(arguments: argparse.Namespace) -> int:
+    """check everything that the agent needs"""
+    from ap_agent.doctor import examine
+
+    healthy = True
+    for finding in examine(arguments.config):
+        print(f"{'FAIL' if finding.remedy else 'ok':<6}{finding.subject:<10}{finding.text}", flush=True)
+        if finding.remedy:
+            print(f"{'':<16}{finding.remedy}")
+            healthy = False
+    return 0 if healthy else 1
+
+
+def enrol(arguments: argparse.Namespace) -> int:
+    """join an operator's market with its one-time token"""
+    token = sys.stdin.read() if arguments.token == "-" else arguments.token
+    identity = enrolment.enrol(token.strip(), model.load_router(arguments.config).identity_folder)
+    print(f"Enrolled as {identity.ap} in zone {identity.zone}. Start or restart the agent to begin bidding.")
+    return 0
+
+
+def show_status(arguments: argparse.Namespace) -> int:
+    """show the offer, the lease, its guests and the earnings"""
+    return _show(console.ask(model.load_router(arguments.config).run_folder, "status"), arguments.json)
+
+
+def reload(arguments: argparse.Namespace) -> int:
+    """apply changed prices and limits without dropping a guest"""
+    return _show(console.ask(model.load_router(arguments.config).run_folder, "reload"))
+
+
+def pause(arguments: argparse.Namespace) -> int:
+    """release every guest now, and offer nothing until resumed"""
+    _set_paused(arguments.config, True)
+    print("Paused. No guest is admitted, even after a reboot, until `airlease-agent resume`.")
+    return 0
+
+
+def resume(arguments: argparse.Namespace) -> int:
+    """end a pause"""
+    _set_paused(arguments.config, False)
+    print("Resumed.")
+    return 0
+
+
+def clean_up(arguments: argparse.Namespace) -> int:
+    """undo what an agent that was killed left behind"""
+    from ap_agent.daemon.equipment import undo
+
+    router = model.load_router(arguments.config)
+    with console.sole_agent(router.run_folder):
+        undo(router)
+    return 0
+
+
+_COMMANDS: dict[str, Callable[[argparse.Namespace], int]] = {
+    "run": run,
+    "doctor": doctor,
+    "enrol": enrol,
+    "status": show_status,
+    "reload": reload,
+    "pause": pause,
+    "resume": resume,
+    "clean-up": clean_up,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="airlease-agent", description="Lease this router's spare WiFi.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, function in _COMMANDS.items():
+        command = commands.add_parser(name, help=function.__doc__, description=function.__doc__)
+        command.add_argument(
+            "--config", type=Path, default=model.DEFAULT_FILE, metavar="FILE", help="default: %(default)s"
+        )
+    commands.choices["enrol"].add_argument(
+        "token", metavar="TOKEN", help="or - to read it from standard input"
+    )
+    commands.choices["status"].add_argument("--json", action="store_true", help="for scripts")
+    arguments = parser.parse_args(argv)
+
+    # procd and systemd both add the time.
+    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+    try:
+        return _COMMANDS[arguments.command](arguments)
+    except (ConfigError, DeviceError, enrolment.EnrolmentError, OSError) as error:
+        print(f"airlease-agent: {error}", file=sys.stderr)
+        return BAD_SETTINGS if isinstance(error, ConfigError) else 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _set_paused(file: Path, paused: bool) -> None:
+    try:
+        run_folder = model.load_router(file).run_folder
+    except ConfigError:  # A mistake in the file must not stand between the owner and a pause.
+        run_folder = model.Router().run_folder
+    answer = console.ask(run_folder, "pause" if paused else "resume")
+    if answer is None:
+        remember_pause(model.load_router(file), paused)
+    elif answer["note"]:
+        raise DeviceError(f"done, but {answer['note']}")
+
+
+def _show(answer: dict[str, Any] | None, as_json: bool = False) -> int:
+    if answer is None:
+        print("The agent is not running.", file=sys.stderr)
+        return NOT_RUNNING
+    print(json.dumps(answer) if as_json else status.render(answer))
+    if answer["note"]:
+        print(f"airlease-agent: {answer['note']}", file=sys.stderr)
+    return 0

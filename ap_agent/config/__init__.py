@@ -1,0 +1,1 @@
+"""The configuration file, in TOML or in OpenWrt's UCI."""

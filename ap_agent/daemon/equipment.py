@@ -1,0 +1,73 @@
+"""The router's real radios, uplink and gate, made from its configuration."""
+
+import logging
+from collections import deque
+from typing import TYPE_CHECKING
+
+from ap_agent.config.model import Config, Router
+from ap_agent.config.syntax import ConfigError
+from ap_agent.gate.firewall import Firewall
+from ap_agent.gate.shaper import UPLOAD_DEVICE
+from ap_agent.interfaces import DeviceError
+from ap_agent.measure.household import Household
+from ap_agent.measure.ping import Pinger
+from ap_agent.measure.uplink import MeasuredUplink
+from ap_agent.radio.backend import Probe
+from ap_agent.radio.bss import LeasedBss
+from ap_agent.radio.link import Link
+
+if TYPE_CHECKING:
+    from ap_agent.measure.capture import Captured
+
+log = logging.getLogger(__name__)
+
+
+class Equipment:
+    def __init__(self, config: Config) -> None:
+        router, network = config.router, config.router.network
+        household = Household(network)
+        self.radios = [
+            LeasedBss(
+                name, router.hostapd_folder, network, household, scan=router.scan, probes=router.report_probes
+            )
+            for name in router.interfaces
+        ]
+        self.gate = Firewall(network)
+        pinger = Pinger(router.ping_host or config.broker.broker_host)
+        self.uplink = MeasuredUplink(
+            network,
+            UPLOAD_DEVICE,
+            router.line(),
+            router.reserve_percent / 100,
+            router.peak_seconds,
+            router.max_delay_ms,
+            pinger.round_trips_ms,
+        )
+        self._captured = _capture(router.capture_interface) if router.capture_interface else deque()
+        pinger.start()
+
+    def sample(self, now: float) -> None:
+        self.uplink.sample(now)
+        while self._captured:
+            mac, signal_dbm, frequency_mhz = self._captured.popleft()
+            for bss in self.radios:
+                if bss.radio and bss.radio.frequency_mhz == frequency_mhz:
+                    bss.probed(Probe(mac, signal_dbm), now)
+
+
+def undo(router: Router) -> None:
+    """Shut the leased BSSes, and take away the rules and shapers. It needs nothing from an earlier run."""
+    for name in router.interfaces:
+        try:
+            Link(name, router.hostapd_folder, router.network).shut()
+        except DeviceError as error:
+            log.warning("could not shut %s: %s", name, error)
+    Firewall(router.network).remove()
+
+
+def _capture(interface: str) -> "deque[Captured]":
+    try:
+        from ap_agent.measure.capture import Capture
+    except ImportError:
+        raise ConfigError("capture_interface: needs scapy, which is not installed") from None
+    return Capture(interface).requests

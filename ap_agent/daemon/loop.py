@@ -1,0 +1,169 @@
+"""The daemon: one thread that waits for something to happen, and then steps the core."""
+
+import logging
+import os
+import random
+import select
+import signal
+import threading
+import time
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ap_agent import enrolment
+from ap_agent.agent import Agent, Message
+from ap_agent.config import model
+from ap_agent.config.syntax import ConfigError
+from ap_agent.daemon import clock, status
+from ap_agent.daemon.broker import Connection
+from ap_agent.daemon.console import Console, sole_agent
+from ap_agent.daemon.equipment import Equipment, undo
+from ap_agent.daemon.state import FileStore, remember_pause
+from ap_agent.radio.backend import TransitionAnswer
+
+log = logging.getLogger(__name__)
+
+SAMPLE_SECONDS = 1.0
+AUDIT_SECONDS = 5.0
+_RENEWAL_SECONDS = 3600.0
+
+
+class Daemon:
+    def __init__(self, file: Path) -> None:
+        self._file, self._config = file, model.load(file)
+        config = self._config
+        self._equipment = equipment = Equipment(config)
+        store = FileStore(config.router.state_folder)
+        self._agent = Agent(
+            config.settings, equipment.radios, equipment.uplink, equipment.gate, store, now=clock.now()
+        )
+        self._alarm, self._alarm_bell = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        self._broker = Connection(config.broker, config.settings.ap, self._agent.directive_topic, self._wake)
+        self._paused = config.router.pause_file.exists()
+        self._signals: list[int] = []
+        self._connections = 0
+        self._sample_due = self._audit_due = 0.0
+
+    def run(self) -> None:
+        """Until SIGTERM or SIGINT. SIGHUP reads the owner's terms again."""
+        router = self._config.router
+        signal.set_wakeup_fd(self._alarm_bell, warn_on_full_buffer=False)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, lambda received, _: self._signals.append(received))
+        with sole_agent(router.run_folder), closing(Console(router.run_folder)) as console:
+            log.info("starting as %s in zone %s", self._agent.settings.ap, self._agent.settings.zone)
+            threading.Thread(target=self._renew_certificate, name="renewal", daemon=True).start()
+            try:
+                # Two samples come first, or the first bid would have no spare rate to offer.
+                self._equipment.sample(clock.now())
+                self._apply_terms()
+                time.sleep(SAMPLE_SECONDS / 2)
+                self._broker.start()
+                while self._heed_signals():
+                    self._turn(console)
+            finally:
+                self._publish(self._agent.stop(clock.now()))
+                self._broker.close()
+                undo(router)
+        log.info("stopped")
+
+    def _turn(self, console: Console) -> None:
+        radios = {fd: radio for radio in self._equipment.radios if (fd := radio.fileno()) is not None}
+        timeout = max(min(self._agent.next_step, self._sample_due) - clock.now(), 0)
+        ready = select.select([self._alarm, console.socket.fileno(), *radios], [], [], timeout)[0]
+        now = clock.now()
+        stirred = self._keep_watch(now)
+        if self._alarm in ready:
+            os.read(self._alarm, 4096)
+        for fd in radios.keys() & ready:
+            for event in radios[fd].listen(now):
+                stirred = True
+                if isinstance(event, TransitionAnswer):
+                    self._agent.transition_answered(*event)
+        if self._connections != self._broker.connections:
+            self._connections = self._broker.connections
+            self._agent.connected(now)
+        while self._broker.inbox:
+            self._agent.receive(self._broker.inbox.popleft(), now)
+        if stirred or now >= self._agent.next_step:
+            self._step()
+        if console.socket.fileno() in ready:
+            console.serve(self._answer)
+
+    def _keep_watch(self, now: float) -> bool:
+        """Sample the line and audit the radios when due, and return whether that calls for a step."""
+        if now < self._sample_due:
+            return False
+        self._sample_due = now + SAMPLE_SECONDS
+        self._equipment.sample(now)
+        if now >= self._audit_due:
+            self._audit_due = now + AUDIT_SECONDS - SAMPLE_SECONDS / 2
+            for radio in self._equipment.radios:
+                radio.audit()
+            return True
+        spare, passage = self._equipment.uplink.spare(now), self._agent.enforcer.passage
+        return spare.down_mbps < passage.down_mbps or spare.up_mbps < passage.up_mbps
+
+    def _step(self) -> None:
+        self._publish(self._agent.step(clock.now(), clock.wall()))
+
+    def _publish(self, messages: list[Message]) -> None:
+        for message in messages:
+            self._broker.publish(*message)
+
+    def _heed_signals(self) -> bool:
+        while self._signals:
+            if self._signals.pop() != signal.SIGHUP:
+                return False
+            self._reload()
+        return True
+
+    def _answer(self, word: str) -> dict[str, Any]:
+        note = None
+        if word == "reload":
+            note = self._reload()
+        elif word in ("pause", "resume"):
+            self._paused = word == "pause"
+            self._apply_terms()
+            try:
+                remember_pause(self._config.router, self._paused)
+            except OSError as error:
+                note = f"this will not outlast a restart: {error}"
+        return {**status.snapshot(self._agent, self._broker.failure, clock.now(), clock.wall()), "note": note}
+
+    def _reload(self) -> str | None:
+        """Apply the owner's terms at once, and say what could not be applied."""
+        try:
+            read = model.load(self._file)
+        except (ConfigError, enrolment.EnrolmentError) as error:
+            note: str | None = f"the last good settings stay in force: {error}"
+        else:
+            settings = replace(read.settings, ap=self._config.settings.ap, zone=self._config.settings.zone)
+            self._config = replace(self._config, settings=settings)
+            self._apply_terms()
+            note = None if read == self._config else "prices and limits are applied; the rest needs a restart"
+        log.log(logging.WARNING if note else logging.INFO, "%s", note or "settings read again")
+        return note
+
+    def _apply_terms(self) -> None:
+        settings = self._config.settings
+        self._agent.settings = replace(settings, paused=settings.paused or self._paused)
+        self._step()
+
+    def _renew_certificate(self) -> None:
+        time.sleep(random.uniform(0, 60))
+        while True:
+            try:
+                folder = self._config.router.identity_folder
+                if enrolment.load(folder) and enrolment.renew_if_due(folder):
+                    log.info("renewed the certificate")
+                    self._broker.reconnect()
+            except enrolment.EnrolmentError as error:
+                log.warning("could not renew the certificate: %s", error)
+            time.sleep(_RENEWAL_SECONDS * random.uniform(0.8, 1.2))
+
+    def _wake(self) -> None:
+        with suppress(BlockingIOError):  # A full pipe wakes the loop just as well.
+            os.write(self._alarm_bell, b"!")

@@ -1,0 +1,78 @@
+"""What the owner is shown."""
+
+from datetime import datetime
+from typing import Any
+
+from ap_agent.agent import Agent
+from ap_agent.enforce.limits import price_micros_per_hour
+from ap_agent.protocol import MICROS
+
+_CAUSES = {
+    "paused": "you have paused it",
+    "out-of-hours": "it is outside your hours, or the clock is not set yet",
+    "data-cap": "this month's data cap is used up",
+    "owner-traffic": "your own traffic needs the line",
+}
+
+
+def snapshot(agent: Agent, broker_failure: str | None, now: float, wall: datetime | None) -> dict[str, Any]:
+    """It names no guest: the owner has no more need of their addresses than they have of the owner's."""
+    settings, directive, lease = agent.settings, agent.directive, agent.lease
+    return {
+        "ap": settings.ap,
+        "zone": settings.zone,
+        "broker_failure": broker_failure,
+        "faults": agent.enforcer.faults,
+        "offer_mbps": 0.0 if "gate" in agent.enforcer.faults else agent.allowed.down_mbps,
+        "limited_by": agent.allowed.cause,
+        "currency": directive.currency if directive else settings.currency,
+        "price_micros_per_hour": price_micros_per_hour(settings, wall),
+        "earned_micros": directive.earned_micros if directive else None,
+        "monthly_cap_gb": settings.monthly_cap_gb,
+        "month_bytes": agent.data_cap.used_bytes(wall),
+        "lease": lease
+        and {
+            "epoch": lease.directive.epoch,
+            "capacity_mbps": lease.directive.capacity_mbps,
+            "payment_micros": lease.directive.payment_micros,
+            "seconds_left": lease.expiry - now,
+            "guests": [
+                {"connected": usage.connected, "down_bytes": usage.down_bytes, "up_bytes": usage.up_bytes}
+                for usage in lease.account(now).guests
+            ],
+        },
+    }
+
+
+def render(status: dict[str, Any]) -> str:
+    def money(micros: int) -> str:
+        whole, fraction = divmod(micros, MICROS)
+        return f"{whole}.{f'{fraction:06}'.rstrip('0'):0<2} {status['currency'] or ''}".strip()
+
+    offer = f"{status['offer_mbps']:.1f} Mbit/s at {money(status['price_micros_per_hour'])} an hour"
+    if not status["offer_mbps"]:
+        offer = "nothing: " + (
+            "see the fault below" if status["faults"] else _CAUSES.get(status["limited_by"], "starting")
+        )
+    rows = [
+        ("AP", f"{status['ap']}, in zone {status['zone']}"),
+        ("Broker", status["broker_failure"] or "connected"),
+        ("Offer", offer),
+        *(("Fault", f"{part}: {fault}") for part, fault in status["faults"].items()),
+    ]
+    if lease := status["lease"]:
+        terms = f"{lease['capacity_mbps']:g} Mbit/s for {money(lease['payment_micros'])}"
+        rows.append(("Lease", f"{terms}, ending in {lease['seconds_left']:.0f} s unless renewed"))
+        for number, guest in enumerate(lease["guests"], 1):
+            state = "connected" if guest["connected"] else "expected"
+            traffic = f"{guest['down_bytes'] / 1e6:.1f} MB down and {guest['up_bytes'] / 1e6:.1f} MB up"
+            rows.append((f"Guest {number}", f"{state}, {traffic} under this lease"))
+    else:
+        rows.append(("Lease", "none"))
+    if status["monthly_cap_gb"] is not None:
+        rows.append(
+            ("Data", f"{status['month_bytes'] / 1e9:.2f} of {status['monthly_cap_gb']:g} GB this month")
+        )
+    earned = status["earned_micros"]
+    rows.append(("Earned", "not known until the operator answers a bid" if earned is None else money(earned)))
+    return "\n".join(f"{label:<9}{text}" for label, text in rows)

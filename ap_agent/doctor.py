@@ -1,0 +1,159 @@
+"""Checks all that the agent depends on, and gives the remedy for each failure. It changes nothing."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from ap_agent import enrolment, protocol
+from ap_agent.config import model
+from ap_agent.config.model import OPENWRT, Config, Router
+from ap_agent.config.syntax import ConfigError
+from ap_agent.daemon import clock, console
+from ap_agent.gate import rules
+from ap_agent.gate.firewall import OFFLOAD, listing
+from ap_agent.interfaces import DeviceError
+from ap_agent.measure import iw
+from ap_agent.programs import run
+from ap_agent.radio.session import Session
+
+_FAILURES = (DeviceError, ConfigError, enrolment.EnrolmentError)
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    remedy: str | None = None
+    """None when all is well."""
+
+
+def examine(file: Path) -> Iterator[Finding]:
+    config, router = None, Router()
+    try:
+        router = model.load_router(file)
+        config = model.load(file)
+        yield Finding("settings", str(file))
+    except _FAILURES as error:
+        yield Finding("settings", str(error), f"Correct {file}; docs/agent.md lists every setting.")
+
+    set_up = (
+        "Run airlease-setup." if OPENWRT else "Give the leased SSID a bridge of its own, as in docs/agent.md."
+    )
+    yield _check("bridge", partial(_bridge, router), set_up)
+    if not router.interfaces:
+        yield Finding("hostapd", "no leased interface is set", set_up)
+    for name in router.interfaces:
+        by_identity = config is not None and config.settings.recognise == "identity"
+        remedy = f"Start hostapd with ctrl_interface={router.hostapd_folder}; 802.1X needs the full build."
+        yield _check("hostapd", partial(_hostapd, name, router, by_identity), remedy)
+    yield _check("iw", _iw, _install("iw", "iw"))
+    yield _check(
+        "tc", _tc, _install("tc-tiny kmod-sched-cake kmod-ifb", "iproute2 and a kernel with cake and ifb")
+    )
+    yield _check(
+        "nftables",
+        partial(_nftables, router),
+        _install("nftables-json kmod-nft-bridge", "nftables and a kernel with its bridge family"),
+    )
+    yield _check("offload", _offload, "Turn flow offloading off (on OpenWrt, under Network, Firewall).")
+    yield _check("line", partial(_line, router), "Set wan_interface, down_mbps and up_mbps.")
+    yield _check("clock", _clock, "Turn NTP on. TLS, hours and tariffs wait for it; leases do not.")
+    if config is None:
+        yield Finding(
+            "broker", "not tried", "Correct the settings first, and enrol with the operator's token."
+        )
+    else:
+        remedy = "Check the internet connection and the clock. If the AP was revoked, ask for a new token."
+        yield _check("broker", partial(_broker, config), remedy)
+
+
+def _check(subject: str, look: Callable[[], str], remedy: str) -> Finding:
+    try:
+        return Finding(subject, look())
+    except _FAILURES as error:
+        return Finding(subject, str(error), remedy)
+
+
+def _install(on_openwrt: str, on_debian: str) -> str:
+    return f"Install {on_openwrt if OPENWRT else on_debian}, and run this as root."
+
+
+def _bridge(router: Router) -> str:
+    return f"{router.guest_bridge} holds {', '.join(sorted(router.network.guest_ports())) or 'nothing yet'}"
+
+
+def _hostapd(name: str, router: Router, by_identity: bool) -> str:
+    with closing(Session(name, router.hostapd_folder, router.network)) as session:
+        backend = session.backend
+        if not session.status.enabled:
+            raise DeviceError(f"{name} is not on the air")
+        if by_identity and not backend.knows_identities:
+            raise DeviceError(f"this hostapd cannot tell 802.1X identities on {name}")
+        moves = "802.11v" if backend.speaks_11v else "no 802.11v, so moves are forced"
+        return f"{name} at {session.status.frequency_mhz} MHz, by {backend.name}, with {moves}"
+
+
+def _iw() -> str:
+    names = [interface.name for interface in iw.interfaces(run("iw", "dev"))]
+    if not names:
+        raise DeviceError("iw sees no wireless interface")
+    return f"sees {', '.join(sorted(names))}"
+
+
+def _tc() -> str:
+    run("tc", "qdisc", "show")
+    for module in ("sch_cake", "ifb"):
+        if not Path("/sys/module", module).exists():
+            try:
+                run("modprobe", "-n", module)
+            except DeviceError:
+                raise DeviceError(f"the kernel has no {module} module") from None
+    return "cake and ifb are there"
+
+
+def _nftables(router: Router) -> str:
+    run("nft", "--check", "-f", "-", script=rules.install(router.guest_bridge, "wan", ()))
+    listing("tables")
+    return "accepts the agent's rules"
+
+
+def _offload() -> str:
+    if listing("flowtables").offloads_flows:
+        raise DeviceError(OFFLOAD)
+    return "off"
+
+
+def _line(router: Router) -> str:
+    wan, line = router.network.wan(), router.line()
+    if router.network.counter(wan, "rx_bytes") is None:
+        raise DeviceError(f"there is no interface named {wan}")
+    return f"{wan}, {line.down_mbps:g} Mbit/s down and {line.up_mbps:g} up"
+
+
+def _clock() -> str:
+    if (wall := clock.wall()) is None:
+        raise DeviceError("the time has not been set")
+    return f"{wall:%Y-%m-%d %H:%M}, local time"
+
+
+def _broker(config: Config) -> str:
+    # A second connection under the AP's certificate could push the running agent's off the broker.
+    if running := console.ask(config.router.run_folder, "status"):
+        failure = running["broker_failure"]
+    else:
+        try:
+            from ap_agent.daemon.broker import Attempt
+        except ImportError as error:
+            raise DeviceError(f"Python's {error.name} is not installed") from None
+        topic = protocol.topic(config.settings.zone, config.settings.ap, "directive")
+        with closing(
+            Attempt(config.broker, f"doctor-{secrets.token_hex(4)}", topic, lambda _: None)
+        ) as attempt:
+            attempt.open()
+            failure = attempt.failure
+    if failure:
+        raise DeviceError(failure)
+    security = "with TLS" if config.broker.ca_file else "unencrypted"
+    return f"{config.broker.broker_host}:{config.broker.port}, {security}"

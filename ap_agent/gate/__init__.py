@@ -1,0 +1,1 @@
+"""Isolation, admission and shaping of guests' traffic, with nftables and tc."""

@@ -1,0 +1,103 @@
+"""The Gate of a real router."""
+
+import logging
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+
+from ap_agent.gate import rules
+from ap_agent.gate.shaper import Shaper
+from ap_agent.interfaces import DeviceError, Passage, Rates, Traffic
+from ap_agent.network import Network
+from ap_agent.programs import run
+
+log = logging.getLogger(__name__)
+
+OFFLOAD = "flow offloading is on, which hides traffic from the counters and carries guests past the shaper"
+
+_RECOUNT_SECONDS = 1.0
+_COUNT_SECONDS = 4.0
+_AUDIT_SECONDS = 14.0
+
+
+def listing(*what: str) -> rules.Listing:
+    return rules.parse_listing(run("nft", "-j", "list", *what))
+
+
+class Firewall:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._shaper = Shaper(network)
+        self._installed: str | None = None
+        self._admitted: tuple[frozenset[str], float] | None = None
+        self._offloaded = False
+        self._counted_at = self._audited_at = -math.inf
+        self._counters: dict[tuple[str, str], int] = {}
+        self._carried: dict[str, Traffic] = {}
+
+    def set_passage(self, passage: Passage, now: float) -> None:
+        network = self._network
+        network.guest_ports()
+        script = rules.install(network.guest_bridge, network.wan(), network.upstream_prefixes())
+        if now - self._counted_at >= _COUNT_SECONDS or script != self._installed:
+            self._count(now)
+        if now - self._audited_at >= _AUDIT_SECONDS:
+            self._offloaded, self._audited_at = listing("flowtables").offloads_flows, now
+            self._own_table("inet")
+        if script != self._installed:
+            run("nft", "-f", "-", script=script)
+            self._installed, self._admitted, self._counters = script, None, {}
+        if self._offloaded:
+            self._admit(Passage(), now)
+            raise DeviceError(OFFLOAD)
+        self._shaper.set_rates(Rates(passage.down_mbps, passage.up_mbps))
+        self._admit(passage, now)
+
+    def carried(self, now: float) -> Mapping[str, Traffic]:
+        if now - self._counted_at >= _RECOUNT_SECONDS:
+            self._count(now)
+        carried, self._carried = self._carried, {}
+        return carried
+
+    def remove(self) -> None:
+        self._installed = None
+        run("nft", "-f", "-", script=rules.REMOVE)
+        try:
+            self._network.guest_ports()
+        except DeviceError:
+            if self._network.index(self._network.guest_bridge) is not None:
+                return  # The bridge is the owner's, and so are its qdiscs.
+        self._shaper.remove()
+
+    def _admit(self, passage: Passage, now: float) -> None:
+        if (passage.macs, passage.until) != self._admitted:
+            try:
+                run("nft", "-f", "-", script=rules.admit(passage.macs, passage.until - now))
+            except DeviceError:
+                self._installed = None
+                raise
+            self._admitted = (passage.macs, passage.until)
+
+    def _own_table(self, family: str) -> rules.Listing | None:
+        """Restarting a firewall deletes every table, this one too. It is then made again."""
+        if self._installed:
+            with suppress(DeviceError):
+                if (table := listing("table", family, "airlease")).rules:
+                    return table
+            log.warning("the agent's nftables rules have gone; putting them back")
+            self._installed = None
+        return None
+
+    def _count(self, now: float) -> None:
+        self._counted_at = now
+        if (table := self._own_table("bridge")) is None:
+            return
+        last, self._counters = self._counters, table.counters
+        for (name, mac), count in table.counters.items():
+            before = last.get((name, mac), 0)
+            # These counters have 64 bits, so a fall can only be an entry that expired and began again.
+            if rise := count - before if count >= before else count:
+                down, up = self._carried.get(mac, (0, 0))
+                self._carried[mac] = (
+                    Traffic(down + rise, up) if name == "received" else Traffic(down, up + rise)
+                )

@@ -1,0 +1,72 @@
+"""Holds guests to their rate with cake, which also shares it evenly among them.
+
+Only the guests' bridge gets a qdisc. Their upload is shaped on an IFB device that the bridge's ingress is
+redirected to. The WAN interface, and any SQM on it, is left alone.
+"""
+
+from contextlib import suppress
+
+from ap_agent.interfaces import DeviceError, Rates
+from ap_agent.network import Network
+from ap_agent.programs import run
+
+UPLOAD_DEVICE = "ifb-airlease"
+_IDLE = Rates(1.0, 1.0)
+_WORTH_RAISING = 1.03
+
+
+class Shaper:
+    def __init__(self, network: Network) -> None:
+        self._network, self._bridge = network, network.guest_bridge
+        self._built_on: tuple[int | None, int | None] | None = None
+        self._rates = _IDLE
+
+    def set_rates(self, rates: Rates) -> None:
+        """A cut takes effect at once. A slight rise is not worth a run of tc."""
+        if self._built_on != self._devices():
+            self._build()
+        pairs = zip(rates, self._rates, strict=True)
+        if all(rates) and any(new < old or new > old * _WORTH_RAISING for new, old in pairs):
+            self._tc(self._qdiscs(rates))
+            self._rates = rates
+
+    def remove(self) -> None:
+        self._built_on = None
+        for command in (
+            ("tc", "qdisc", "del", "dev", self._bridge, "root", "handle", "a1:"),
+            ("tc", "qdisc", "del", "dev", self._bridge, "ingress"),
+            ("ip", "link", "del", UPLOAD_DEVICE),
+        ):
+            with suppress(DeviceError):  # It was not there.
+                run(*command)
+
+    def _build(self) -> None:
+        self.remove()
+        run("ip", "link", "add", "name", UPLOAD_DEVICE, "up", "type", "ifb")
+        self._tc(
+            f"{self._qdiscs(self._rates)}"
+            f"qdisc add dev {self._bridge} ingress\n"
+            f"filter add dev {self._bridge} parent ffff: protocol all u32 match u32 0 0"
+            f" action mirred egress redirect dev {UPLOAD_DEVICE}\n"
+        )
+        self._built_on = self._devices()
+
+    def _qdiscs(self, rates: Rates) -> str:
+        return "".join(
+            f"qdisc replace dev {device} root handle a1:"
+            f" cake bandwidth {int(mbps * 1000)}kbit besteffort {share}\n"
+            for device, mbps, share in (
+                (self._bridge, rates.down_mbps, "dual-dsthost"),
+                (UPLOAD_DEVICE, rates.up_mbps, "dual-srchost"),
+            )
+        )
+
+    def _tc(self, script: str) -> None:
+        try:
+            run("tc", "-batch", "-", script=script)
+        except DeviceError:
+            self._built_on = None
+            raise
+
+    def _devices(self) -> tuple[int | None, int | None]:
+        return self._network.index(self._bridge), self._network.index(UPLOAD_DEVICE)

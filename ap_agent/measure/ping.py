@@ -1,0 +1,52 @@
+"""Round trips by ICMP echo, on a thread of their own so that the agent's work does not lengthen them."""
+
+import os
+import socket
+import struct
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+
+INTERVAL_SECONDS = 2.0
+
+
+class Pinger:
+    def __init__(self, host: str) -> None:
+        self._host = host
+        self.round_trips_ms: deque[float] = deque(maxlen=8)
+        """Not yet taken. A lost echo adds nothing: the host may simply not answer."""
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="ping", daemon=True).start()
+
+    def _run(self) -> None:
+        while True:
+            with suppress(OSError):
+                self._ping_for_a_while()
+            time.sleep(15 * INTERVAL_SECONDS)
+
+    def _ping_for_a_while(self) -> None:
+        """Ends now and then, so that the host's name is looked up afresh."""
+        family, *_, address = socket.getaddrinfo(self._host, None, type=socket.SOCK_RAW)[0]
+        kind = socket.IPPROTO_ICMP if family == socket.AF_INET else socket.IPPROTO_ICMPV6
+        with socket.socket(family, socket.SOCK_RAW, kind) as icmp:
+            icmp.connect(address)
+            for _ in range(1800):
+                with suppress(TimeoutError):
+                    self.round_trips_ms.append(_echo(icmp))
+                time.sleep(INTERVAL_SECONDS)
+
+
+def _echo(icmp: socket.socket) -> float:
+    request, reply, header = (8, 0, 20) if icmp.family == socket.AF_INET else (128, 129, 0)
+    token = os.urandom(4)  # As the identifier and the sequence number.
+    total = (request << 8) + sum(struct.unpack("!HH", token))
+    sent = time.monotonic()
+    icmp.send(struct.pack("!BBH", request, 0, -total % 0xFFFF) + token)
+    while (left := sent + INTERVAL_SECONDS - time.monotonic()) > 0:
+        icmp.settimeout(left)
+        packet = icmp.recv(128)[header:]
+        if packet[4:8] == token and packet[0] == reply:
+            return (time.monotonic() - sent) * 1000
+    raise TimeoutError

@@ -1,0 +1,82 @@
+"""What one radio knows of the stations around it, and how much of that may leave the AP."""
+
+from collections.abc import Container, Mapping
+from typing import NamedTuple
+
+from ap_agent.measure.iw import StationStats
+from ap_agent.measure.rates import goodput_mbps, rate_at
+from ap_agent.protocol import MAX_SIGHTINGS, MAX_STATIONS, RateStep, Sighting, Station
+
+FRESH_SECONDS = 120.0
+SETTLE_SECONDS = 20.0
+"""A device of the household joins the home network within seconds of its first probe. So a station is
+named only if it is still probing after this long, which one-off random addresses never are."""
+_ACTIVE_PACKETS = 50
+
+
+class _Probing(NamedTuple):
+    first_at: float
+    last_at: float
+    signal_dbm: float
+
+
+class StationBook:
+    def __init__(self, radio: str) -> None:
+        self._radio = radio
+        self._probing: dict[str, _Probing] = {}
+        self._beacons: dict[str, dict[str, tuple[float, float]]] = {}
+        self._stats: Mapping[str, StationStats] = {}
+        self._active: set[str] = set()
+
+    def probed(self, mac: str, signal_dbm: float, now: float) -> None:
+        last = self._probing.pop(mac, None)
+        if last is None or now - last.last_at > FRESH_SECONDS:
+            last = _Probing(now, now, signal_dbm)
+        self._probing[mac] = _Probing(last.first_at, now, (last.signal_dbm + signal_dbm) / 2)
+        if len(self._probing) > MAX_STATIONS:
+            del self._probing[next(iter(self._probing))]
+
+    def beacon_reported(self, mac: str, sighting: Sighting, now: float) -> None:
+        heard = self._beacons.setdefault(mac, {})
+        if sighting.bssid in heard or len(heard) < MAX_SIGHTINGS:
+            heard[sighting.bssid] = (now, sighting.signal_dbm)
+
+    def measured(self, stats: Mapping[str, StationStats]) -> float:
+        """Take in the driver's statistics, and return the milliseconds of air used since the last."""
+        both = [(mac, self._stats[mac], after) for mac, after in stats.items() if mac in self._stats]
+        self._active = {m for m, a, b in both if (b.tx_packets or 0) - (a.tx_packets or 0) >= _ACTIVE_PACKETS}
+        self._stats = stats
+        return sum(max(after.airtime_us - before.airtime_us, 0) for _, before, after in both) / 1000
+
+    def report(
+        self,
+        associated: Mapping[str, str | None],
+        steps: tuple[RateStep, ...],
+        household: Container[str],
+        now: float,
+    ) -> list[Station]:
+        self._probing = {mac: p for mac, p in self._probing.items() if now - p.last_at <= FRESH_SECONDS}
+        self._beacons = {
+            mac: {bssid: seen for bssid, seen in heard.items() if now - seen[0] <= FRESH_SECONDS}
+            for mac, heard in self._beacons.items()
+            if mac in associated
+        }
+        stations = []
+        for mac, identity in associated.items():
+            heard = self._beacons.get(mac, {}).items()
+            hears = tuple(Sighting(bssid, dbm) for bssid, (_, dbm) in heard if bssid not in household)
+            stations.append(Station(mac, self._radio, self._rate(mac, steps), True, identity, hears))
+        for mac, probing in self._probing.items():
+            settled = probing.last_at - probing.first_at >= SETTLE_SECONDS
+            if settled and mac not in associated and mac not in household:
+                stations.append(Station(mac, self._radio, rate_at(steps, probing.signal_dbm)))
+        return stations
+
+    def _rate(self, mac: str, steps: tuple[RateStep, ...]) -> float | None:
+        stats = self._stats.get(mac)
+        # Rate control learns only from traffic. An idle station shows whatever rate was tried last.
+        if stats and mac in self._active and (stats.expected_mbps or stats.tx_mbps):
+            return round(stats.expected_mbps or goodput_mbps(stats.tx_mbps or 0, stats.tx_phy), 1)
+        if stats and stats.signal_dbm is not None:
+            return rate_at(steps, stats.signal_dbm)
+        return rate_at(steps, self._probing[mac].signal_dbm) if mac in self._probing else None

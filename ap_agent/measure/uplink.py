@@ -1,0 +1,64 @@
+"""Spare uplink, from the interfaces' byte counters."""
+
+from collections import deque
+
+from ap_agent.interfaces import DeviceError, Rates
+from ap_agent.measure.counters import increase
+from ap_agent.measure.spare import Headroom, Trust
+from ap_agent.network import Network
+
+_LOADED_SHARE = 0.2
+
+
+class MeasuredUplink:
+    """The Uplink of a real router. Call `sample` about once a second."""
+
+    def __init__(
+        self,
+        network: Network,
+        upload_device: str,
+        line: Rates,
+        reserve: float,
+        peak_seconds: float,
+        max_delay_ms: float,
+        round_trips_ms: deque[float],
+    ) -> None:
+        self._network, self._upload_device, self._round_trips_ms = network, upload_device, round_trips_ms
+        self.line = line
+        self._down, self._up = Headroom(reserve, peak_seconds), Headroom(reserve, peak_seconds)
+        self._trust = Trust(max_delay_ms)
+        self._last: tuple[float, int | None, list[int | None]] | None = None
+
+    def spare(self, now: float) -> Rates:
+        down = self._down.spare_mbps(self.line.down_mbps, now)
+        up = self._up.spare_mbps(self.line.up_mbps, now)
+        return Rates(down * self._trust.share, up * self._trust.share)
+
+    def sample(self, now: float) -> None:
+        try:
+            wan = self._network.wan()
+        except DeviceError:
+            return
+        read, index = self._network.counter, self._network.index(wan)
+        counts = [
+            read(wan, "rx_bytes"),
+            read(wan, "tx_bytes"),
+            # Guests are counted after their shapers, since what is dropped there is not theirs to subtract.
+            read(self._network.guest_bridge, "tx_bytes"),
+            read(self._upload_device, "tx_bytes"),
+        ]
+        last, self._last = self._last, (now, index, counts)
+        if last is None or last[1] != index or now <= last[0]:
+            return
+        megabit = 1e6 / 8 * (now - last[0])
+        most = 10 * max(*self.line, 100) * megabit
+        down, up, guests_down, guests_up = (
+            increase(a, b, most) for a, b in zip(last[2], counts, strict=True)
+        )
+        if down is None or up is None:
+            return
+        self._down.observe(down / megabit, (guests_down or 0) / megabit, self.line.down_mbps, now)
+        self._up.observe(up / megabit, (guests_up or 0) / megabit, self.line.up_mbps, now)
+        load = max(down / self.line.down_mbps, up / self.line.up_mbps) / megabit
+        while self._round_trips_ms:
+            self._trust.observe(self._round_trips_ms.popleft(), load > _LOADED_SHARE)

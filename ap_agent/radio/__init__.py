@@ -1,0 +1,1 @@
+"""The leased BSS on a real hostapd, reached through its control socket or through ubus."""

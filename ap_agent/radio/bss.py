@@ -1,0 +1,120 @@
+"""The Bss of a real router: a link to hostapd, with the measurements that a bid needs."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from ap_agent.interfaces import DeviceError
+from ap_agent.measure import iw
+from ap_agent.measure.airtime import Airtime
+from ap_agent.measure.household import Household
+from ap_agent.measure.nearby import Nearby
+from ap_agent.measure.rates import Phy, rate_steps
+from ap_agent.measure.stations import FRESH_SECONDS, StationBook
+from ap_agent.network import Network
+from ap_agent.programs import run
+from ap_agent.protocol import Radio, Station
+from ap_agent.radio.backend import BeaconReport, ClientsChanged, Probe, TransitionAnswer
+from ap_agent.radio.elements import Channel, channel_at
+from ap_agent.radio.link import Link
+
+_BEACON_REQUEST_SECONDS = FRESH_SECONDS / 4
+
+
+class LeasedBss(Link):
+    def __init__(
+        self,
+        interface: str,
+        folder: Path,
+        network: Network,
+        household: Household,
+        *,
+        scan: bool,
+        probes: bool,
+    ) -> None:
+        super().__init__(interface, folder, network)
+        self._household, self._may_scan, self._may_report_probes = household, scan, probes
+        self._book, self._airtime, self._nearby = StationBook(interface), Airtime(), Nearby()
+        self._beacon_requests: dict[str, tuple[float, int]] = {}
+        self.radio: Radio | None = None
+        """As last described."""
+
+    def listen(self, now: float) -> list[ClientsChanged | TransitionAnswer]:
+        """Take in hostapd's events, and return those that the agent must act on."""
+        news: list[ClientsChanged | TransitionAnswer] = []
+        for event in self.events():
+            if isinstance(event, Probe):
+                self.probed(event, now)
+            elif not isinstance(event, BeaconReport):
+                news.append(event)
+            elif event.mac in self._beacon_requests:
+                self._book.beacon_reported(event.mac, event.sighting, now)
+        return news
+
+    def probed(self, probe: Probe, now: float) -> None:
+        if self._may_report_probes:
+            self._book.probed(probe.mac, probe.signal_dbm, now)
+
+    def describe(self, now: float) -> Radio:
+        status = self.status()
+        self._household.refresh(now)
+        mhz = status.frequency_mhz
+        if not 2400 < mhz < 7200:
+            raise DeviceError(f"{self.name} is on no 2.4, 5 or 6 GHz channel")
+        guests_ms = self._book.measured(iw.stations(self._iw("station", "dump")))
+        with suppress(DeviceError):  # Not every driver keeps a survey.
+            self._airtime.observe(mhz, iw.survey(self._iw("survey", "dump")).get(mhz), guests_ms, now)
+        if self._may_scan and not self.associated() and self._household.is_quiet(self.name):
+            self._nearby.scan_next(mhz, self._scan, now)
+
+        interface = self._household.interfaces.get(self.name)
+        width_mhz = interface.width_mhz if interface else 20
+        phy = status.phy or least_phy(mhz, width_mhz)
+        channel = channel_at(mhz)
+        self.radio = Radio(
+            name=self.name,
+            bssid=status.bssid,
+            frequency_mhz=mhz,
+            channel=channel.number,
+            op_class=channel.op_class,
+            free_airtime=self._airtime.free(now),
+            rates=rate_steps(phy, max(width_mhz, 20)),
+            phy_type=int(phy),
+            nearby=self._nearby.report(self._household, self._household.ssids, now),
+        )
+        return self.radio
+
+    def stations(self, now: float) -> Sequence[Station]:
+        if self.radio is None:
+            return ()
+        associated = self.associated()
+        self._beacon_requests = {mac: self._ask_for_beacons(mac, self.radio, now) for mac in associated}
+        return self._book.report(associated, self.radio.rates, self._household, now)
+
+    def _ask_for_beacons(self, mac: str, radio: Radio, now: float) -> tuple[float, int]:
+        """A station leaves its channel to measure, so it is asked seldom, and about one channel at a time."""
+        due, turn = self._beacon_requests.get(mac, (now, 0))
+        if now < due:
+            return due, turn
+        channels = [*dict.fromkeys(Channel(n.op_class, n.channel) for n in self.neighbours)]
+        channels.append(Channel(radio.op_class, 0))
+        self.request_beacons(mac, channels[turn % len(channels)])
+        return now + _BEACON_REQUEST_SECONDS, turn + 1
+
+    def _scan(self, mhz: int) -> list[iw.ScannedBss]:
+        try:
+            return iw.scan(self._iw("scan", "freq", str(mhz), "ap-force"))
+        except DeviceError:  # The country forbids the channel, or the driver cannot scan as an AP.
+            return []
+
+    def _iw(self, *arguments: str) -> str:
+        return run("iw", "dev", self.name, *arguments)
+
+
+def least_phy(frequency_mhz: int, width_mhz: int) -> Phy:
+    """The oldest PHY that can use such a channel, for when hostapd does not say."""
+    if width_mhz > 160:
+        return Phy.EHT
+    if frequency_mhz > 5925:
+        return Phy.HE
+    return Phy.VHT if width_mhz > 40 else Phy.HT if width_mhz else Phy.LEGACY

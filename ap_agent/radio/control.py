@@ -1,0 +1,61 @@
+"""hostapd's control socket, and the access list that only it can change."""
+
+import re
+import socket
+from pathlib import Path
+
+from ap_agent.interfaces import Access, DeviceError
+from ap_agent.programs import MAC
+
+UNKNOWN_COMMAND = "UNKNOWN COMMAND"
+_PATIENCE_SECONDS = 5.0
+
+
+class Control:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self.socket.settimeout(_PATIENCE_SECONDS)
+        try:
+            # An abstract address leaves no file behind, and a hostapd that has dropped root can reply to it.
+            self.socket.bind("")
+            self.socket.connect(str(path))
+        except OSError as error:
+            self.close()
+            raise DeviceError(f"hostapd is not listening at {path}: {error.strerror}") from None
+
+    def ask(self, command: str) -> str:
+        try:
+            self.socket.send(command.encode())
+            return self.socket.recv(8192).decode(errors="replace").removesuffix("\n")
+        except OSError as error:
+            raise DeviceError(f"hostapd did not answer {command.split()[0]}: {error}") from None
+
+    def order(self, command: str) -> None:
+        if self.ask(command) != "OK":
+            raise DeviceError(f"hostapd refused {command.split()[0]}")
+
+    def knows(self, command: str) -> bool:
+        return self.ask(command) != UNKNOWN_COMMAND
+
+    def close(self) -> None:
+        self.socket.close()
+
+
+def listed_macs(reply: str) -> set[str]:
+    return set(re.findall(f"^{MAC}", reply, flags=re.MULTILINE))
+
+
+def apply_access(control: Control, access: Access) -> None:
+    """Change only what differs from hostapd's own lists, because clearing one drops every station."""
+    _match(control, "ACCEPT_ACL", access.admitted)
+    _match(control, "DENY_ACL", access.barred)
+    control.order(f"SET macaddr_acl {0 if access.anyone else 1}")
+
+
+def _match(control: Control, name: str, wanted: frozenset[str]) -> None:
+    listed = listed_macs(control.ask(f"{name} SHOW"))
+    for mac in sorted(listed - wanted):
+        control.order(f"{name} DEL_MAC {mac}")
+    for mac in sorted(wanted - listed):
+        control.order(f"{name} ADD_MAC {mac}")
