@@ -1,88 +1,183 @@
-"""A deferred-acceptance auction: reject the AP that is least worth its bid, until all are worth it."""
+"""A deferred-acceptance auction: reject the AP least worth its bid, until all that remain are worth it.
+
+Each active AP has a *plan* for moving its customers to the others, a *loss*, which is the gain of
+those whom the plan cannot place, and a *weight*. Its *score* is (bid - loss) / weight, and the
+highest positive score is rejected next. Its *price* is the highest bid with which it would have
+come this far, and is what it is paid if it wins.
+
+The invariant: nothing but its own score depends on the bid of an active AP. No plan, weight,
+search order, effort limit or moment of re-planning may. That makes each price a threshold, and
+bidding one's true cost the best one can do. To keep it plain, only `_Queue` is given the bids.
+"""
 
 import heapq
 import math
 from bisect import bisect_left
+from collections.abc import Iterable
 
 import numpy as np
 
 from controller.auction.packing import Move, Packing
 from controller.auction.problem import Award, Floats, Problem
+from controller.auction.weights import Weights
 
-_EFFORT = 12
+_EFFORT = 300
+"""Seats looked at in making room for one customer. Ten times more saves under 0.1% of the cost."""
+_REWEIGH_AFTER = 0.15
+"""The share of the active APs that is rejected between one weighing and the next."""
 
 
 def run(problem: Problem, bids: Floats) -> Award:
-    links = problem.usable_links
-    packing = Packing(problem, links)
-    for customer in np.argsort(-problem.gain, kind="stable").tolist():
-        for mover, seat in packing.chain(customer, set(), _EFFORT):
-            packing.move(mover, seat)
-    reach: list[list[int]] = [[] for _ in bids]
-    for customer, ap in zip(links.customer.tolist(), links.ap.tolist(), strict=True):
-        reach[ap].append(customer)
-    active = {ap for ap in range(len(bids)) if reach[ap]}
-    weight = [math.sqrt(len(customers)) for customers in reach]
-    plans: dict[int, list[Move]] = {}
-    loss, score, since = [0.0] * len(bids), [0.0] * len(bids), [0] * len(bids)
-    price = [math.inf] * len(bids)
-    watchers: list[set[int]] = [set() for _ in bids]
-    heap: list[tuple[float, int]] = []
-    times: list[int] = []
-    lows: list[float] = []
-    now = 0
+    return _Clock(problem, _Queue(bids)).run()
 
-    def settle(ap: int) -> None:
-        if (k := bisect_left(times, since[ap])) < len(times):
-            price[ap] = min(price[ap], loss[ap] + weight[ap] * lows[k])
-        since[ap] = now
 
-    def replan(ap: int) -> None:
-        settle(ap)
-        plans[ap], undo, loss[ap] = [], [], 0.0
-        watchers[ap].add(ap)
-        for customer in list(packing.guests[ap]):
-            seen = {ap}
-            moves: list[Move] = [*packing.chain(customer, seen, _EFFORT)]
-            if not moves:
-                loss[ap] += packing.gain[customer]
-                moves = [(customer, None)]
-            for mover, seat in moves:
-                undo.append((mover, packing.seat[mover]))
-                packing.move(mover, seat)
-                if seat:
-                    seen.add(seat[0])
-            for other in seen:
-                watchers[other].add(ap)
-            plans[ap] += moves
-        for move in reversed(undo):
-            packing.move(*move)
-        score[ap] = (float(bids[ap]) - loss[ap]) / weight[ap]
-        heapq.heappush(heap, (-score[ap], ap))
+class _Queue:
+    """The active APs by score. It gives away nothing about an AP until it rejects that AP."""
 
-    for ap in sorted(active):
-        replan(ap)
-    while heap and heap[0][0] < 0:
-        negated, ap = heapq.heappop(heap)
-        if ap not in active or -negated != score[ap]:
-            continue
-        while lows and lows[-1] >= score[ap]:
-            lows.pop()
-            times.pop()
-        times.append(now)
-        lows.append(score[ap])
-        now += 1
-        active.remove(ap)
-        for customer in reach[ap]:
-            packing.options[customer] = [seat for seat in packing.options[customer] if seat[0] != ap]
-        stale = set(watchers[ap])
-        for mover, to in plans[ap]:
-            packing.move(mover, to)
-            if to:
-                stale |= watchers[to[0]]
-                watchers[to[0]] = set()
-        for other in sorted(stale & active):
-            replan(other)
-    for ap in active:
-        settle(ap)
-    return Award({ap: min(price[ap], loss[ap]) for ap in active}, packing.seated())
+    def __init__(self, bids: Floats) -> None:
+        self._bids: list[float] = bids.tolist()
+        self._scores = [0.0] * len(bids)
+        self._heap: list[tuple[float, int]] = []
+
+    def score(self, ap: int, loss: float, weight: float) -> None:
+        score = (self._bids[ap] - loss) / weight
+        if score > 0 and score != self._scores[ap]:
+            heapq.heappush(self._heap, (-score, -ap))
+        self._scores[ap] = score
+
+    def restart(self) -> None:
+        self._scores = [0.0] * len(self._bids)
+        self._heap = []
+
+    def reject(self) -> tuple[int, float] | None:
+        """The AP with the highest positive score, the last listed in a tie, and that score."""
+        while self._heap:
+            negated_score, negated_ap = heapq.heappop(self._heap)
+            if self._scores[-negated_ap] == -negated_score:
+                self._scores[-negated_ap] = 0.0
+                return -negated_ap, -negated_score
+        return None
+
+
+class _Rejections:
+    """The scores rejected so far, kept so that the least since any moment is found by bisection."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._moments: list[int] = []
+        self._scores: list[float] = []
+
+    def add(self, score: float) -> None:
+        while self._scores and self._scores[-1] >= score:
+            del self._moments[-1], self._scores[-1]
+        self._moments.append(self.count)
+        self._scores.append(score)
+        self.count += 1
+
+    def least_since(self, moment: int) -> float:
+        return self._scores[bisect_left(self._moments, moment)] if moment < self.count else math.inf
+
+
+class _Clock:
+    def __init__(self, problem: Problem, queue: _Queue) -> None:
+        aps = len(problem.capacity_mbps)
+        self._problem = problem
+        self._queue = queue
+        self._packing = Packing(problem, problem.usable_links)
+        self._weights = Weights(problem)
+        self._rejections = _Rejections()
+        self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
+        self._plan: list[list[Move]] = [[]] * aps
+        self._loss = [0.0] * aps
+        """Infinite for an AP that is sure to win, which needs no plan."""
+        self._weight = [1.0] * aps
+        self._price = [math.inf] * aps
+        self._priced_at = [0] * aps
+        self._relying_on: list[set[int]] = [set() for _ in range(aps)]
+        """For each AP, those whose plans would send it a customer."""
+
+    def run(self) -> Award:
+        packing, problem = self._packing, self._problem
+        dearest_then_smallest = np.lexsort((problem.demand_mbps, -problem.gain)).tolist()
+        for customer in dearest_then_smallest:
+            packing.squeeze_in(customer, _EFFORT, [])
+        for ap in self._active_aps():
+            self._replan(ap)
+        while self._reject_some(self._reweigh()):
+            pass
+        payments = {ap: min(self._update_price(ap), self._loss[ap]) for ap in self._active_aps()}
+        for customer in dearest_then_smallest:
+            if packing.seat[customer] is None:
+                packing.squeeze_in(customer, 0, [])
+        return Award(payments, packing.seated())
+
+    def _active_aps(self) -> list[int]:
+        aps: list[int] = np.flatnonzero(self._active).tolist()
+        return aps
+
+    def _reweigh(self) -> int:
+        """Returns the number of rejections for which the new weights stand."""
+        active = self._active_aps()
+        for ap in active:
+            self._update_price(ap)
+        self._weight = self._weights.among(self._active, needed=np.array(self._loss) > 0).tolist()
+        self._queue.restart()
+        for ap in active:
+            self._queue.score(ap, self._loss[ap], self._weight[ap])
+        return 1 + int(_REWEIGH_AFTER * len(active))
+
+    def _reject_some(self, count: int) -> bool:
+        """False once no score is positive."""
+        for _ in range(count):
+            if not (rejected := self._queue.reject()):
+                return False
+            ap, score = rejected
+            self._rejections.add(score)
+            self._active[ap] = False
+            self._packing.close(ap)
+            for affected in self._carry_out_plan(ap):
+                self._replan(affected)
+        return True
+
+    def _carry_out_plan(self, ap: int) -> Iterable[int]:
+        """Returns the APs whose own plans it may have spoilt."""
+        changed = {ap}
+        for customer, seat in self._plan[ap]:
+            self._packing.move(customer, seat)
+            if seat:
+                changed.add(seat[0])
+        self._set_plan(ap, [])
+        return sorted(changed.union(*(self._relying_on[other] for other in changed)) - {ap})
+
+    def _replan(self, ap: int) -> None:
+        """An AP that loses at least its price cannot be rejected, so most winners are planned for once.
+
+        That stands only while its guests are worth the price, which keeps payments within the gains.
+        """
+        packing, price = self._packing, self._update_price(ap)
+        if self._loss[ap] == math.inf and math.fsum(map(packing.gain.__getitem__, packing.guests[ap])) >= price:
+            return
+        plan, loss = packing.plan_to_empty(ap, _EFFORT, enough_loss=price)
+        if loss >= price:
+            plan, loss = [], math.inf
+        self._set_plan(ap, plan)
+        if loss != self._loss[ap]:
+            self._loss[ap] = loss
+            self._queue.score(ap, loss, self._weight[ap])
+
+    def _set_plan(self, ap: int, plan: list[Move]) -> None:
+        for _, seat in self._plan[ap]:
+            if seat:
+                self._relying_on[seat[0]].discard(ap)
+        for _, seat in plan:
+            if seat:
+                self._relying_on[seat[0]].add(ap)
+        self._plan[ap] = plan
+
+    def _update_price(self, ap: int) -> float:
+        """Lower the price by the rejections since the last update. Due before its loss or weight changes."""
+        offer = self._loss[ap] + self._weight[ap] * self._rejections.least_since(self._priced_at[ap])
+        self._priced_at[ap] = self._rejections.count
+        if offer < self._price[ap]:
+            self._price[ap] = offer
+        return self._price[ap]

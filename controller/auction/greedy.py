@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.auction.packing import Packing
-from controller.auction.problem import Award, Floats, Problem, Seat
+from controller.auction.problem import Award, Floats, Problem
 
 
 def by_utilization(problem: Problem, bids: Floats) -> Award:
@@ -25,11 +25,6 @@ def _run(problem: Problem, bids: Floats, weights: list[float]) -> Award:
         return Award({}, {})
 
     packing = Packing(problem, problem.links)
-    in_range: list[list[tuple[int, Seat]]] = [[] for _ in weights]
-    for customer, seats in enumerate(packing.options):
-        for seat in seats:
-            in_range[seat[0]].append((customer, seat))
-
     winners: list[int] = []
     waiting = len(problem.gain)
     # The last AP can never win, because someone has to set the price.
@@ -37,7 +32,7 @@ def _run(problem: Problem, bids: Floats, weights: list[float]) -> Award:
         if not waiting:
             break
         winners.append(ap)
-        for customer, seat in sorted(in_range[ap], key=lambda option: option[1][2]):
+        for customer, seat in sorted(packing.in_range(ap), key=lambda option: option[1][2]):
             if packing.seat[customer] is None and packing.fits(customer, seat):
                 packing.move(customer, seat)
                 waiting -= 1

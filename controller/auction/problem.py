@@ -80,7 +80,10 @@ class Problem:
 
     def seats(self, links: Links) -> list[list[Seat]]:
         """For each customer, the seats that these links give it."""
-        seats = list(zip(links.ap.tolist(), links.radio.tolist(), links.airtime.tolist(), strict=True))
+        # Seats share their integers, so that more of a large market stays in the processor's cache.
+        numbers = np.arange(max(len(self.capacity_mbps), len(self.free_airtime))).astype(object)
+        aps, radios = numbers[links.ap].tolist(), numbers[links.radio].tolist()
+        seats = list(zip(aps, radios, links.airtime.tolist(), strict=True))
         starts = np.searchsorted(links.customer, np.arange(len(self.gain) + 1)).tolist()
         return [seats[start:end] for start, end in pairwise(starts)]
 

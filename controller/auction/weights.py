@@ -1,0 +1,42 @@
+"""How useful each AP looks, judged without its bid. The clock lets a useful AP ask for more.
+
+Only operations that IEEE 754 rounds exactly are used, so that a stored market clears the same way
+on any machine.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.auction.problem import SLACK, Floats, Problem
+
+# Both were tuned on seeded markets; the outcome changes little between half and double each.
+_RIVALRY_FLOOR = 2.0
+"""Added to the rivalry for each customer, so that one with no other AP does not outweigh the rest."""
+_PULL_OF_THE_NEEDED = 5.0
+"""A needed AP will probably be leased anyway, which makes its room nearly free and a strong rival."""
+_TINY = 1e-9
+
+
+class Weights:
+    """An AP's weight is the root of the customers it could carry, each divided by the rivalry for it."""
+
+    def __init__(self, problem: Problem) -> None:
+        links = problem.usable_links
+        self._aps = len(problem.capacity_mbps)
+        links = links.where(np.unique(links.customer * self._aps + links.ap, return_index=True)[1])
+        demand = np.maximum(problem.demand_mbps[links.customer], _TINY)
+        # How many such customers would fill the AP, which gives its room to each in that proportion.
+        would_fit = np.minimum(
+            np.floor((problem.capacity_mbps[links.ap] + 2 * SLACK) / demand),
+            (problem.free_airtime[links.radio] + SLACK) / np.maximum(links.airtime, _TINY),
+        )
+        self._chance = np.minimum(1.0, would_fit / np.bincount(links.ap)[links.ap])
+        self._ap, self._customer = links.ap, links.customer
+
+    def among(self, active: NDArray[np.bool_], needed: NDArray[np.bool_]) -> Floats:
+        """Every AP's weight, given those still in the auction and those whose leaving would lose gain."""
+        live = active[self._ap]
+        ap, customer, chance = self._ap[live], self._customer[live], self._chance[live]
+        pull = chance * (1 + _PULL_OF_THE_NEEDED * needed[ap] * chance * chance)
+        rivalry = np.bincount(customer, pull)[customer] - pull + _RIVALRY_FLOOR
+        return np.sqrt(np.bincount(ap, chance / rivalry, self._aps)) + _TINY
