@@ -1,6 +1,5 @@
 """What the operator's commands share: the settings, the ledger, and the controller's API."""
 
-import os
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ import httpx
 from controller.files import InputError
 from controller.ledger.database import Ledger
 from controller.settings import Settings, load_settings, parse_settings
+from controller.settings.load import environment_secret
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -78,7 +78,7 @@ class Api:
         kind, token = (
             ("READ", self._http.read_token) if method == "GET" else ("WRITE", self._http.write_token)
         )
-        secret = token.get_secret_value() if token else os.environ.get(f"AIRLEASE_{kind}_TOKEN", "").strip()
+        secret = token.get_secret_value() if token else environment_secret(f"AIRLEASE_{kind}_TOKEN")
         headers = {b"Content-Type": b"application/json"}
         if secret:
             headers[b"Authorization"] = f"Bearer {secret}".encode()

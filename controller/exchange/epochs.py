@@ -33,6 +33,13 @@ ATTEMPTS = 3
 _CAUSES = {LedgerUnavailableError: "ledger", ConflictError: "conflict", ClearingError: "clearing"}
 
 
+def admit_bidders(ledger: Ledger, zone: str, books: Books, settings: Settings) -> Standing:
+    """The zone's standing, once new APs and BSSIDs have been entered in it."""
+    standing = epochs.read_standing(ledger, zone)
+    wanted = unclaimed(books.offers, standing.members, settings.enrolment.required)
+    return epochs.read_standing(ledger, zone) if wanted and registry.claim(ledger, zone, wanted) else standing
+
+
 class EpochLoop:
     def __init__(
         self, zone: Zone, settings: Settings, ledger: Ledger, broker: Connection, metrics: Metrics, name: str
@@ -160,7 +167,7 @@ class EpochLoop:
         self.on_epoch(summary)
 
     async def _clear_and_commit(self, term: int, books: Books) -> Plan:
-        standing = await asyncio.to_thread(self._read_standing, books)
+        standing = await asyncio.to_thread(admit_bidders, self._ledger, self.zone.name, books, self._settings)
         if not self._in_step or standing.last_epoch != self.zone.epoch:
             await self._catch_up(standing.last_epoch)
             self._in_step = True
@@ -196,13 +203,6 @@ class EpochLoop:
             plan.summary, list(frozen.left_out.values()), spent / cap if cap else float(cap == 0)
         )
         return plan
-
-    def _read_standing(self, books: Books) -> Standing:
-        standing = epochs.read_standing(self._ledger, self.zone.name)
-        wanted = unclaimed(books.offers, standing.members, self._settings.enrolment.required)
-        if wanted and registry.claim(self._ledger, self.zone.name, wanted):
-            return epochs.read_standing(self._ledger, self.zone.name)
-        return standing
 
     async def _catch_up(self, epoch: int, since_epoch: int = 0) -> None:
         stored = await asyncio.to_thread(leases.read_open_leases, self._ledger, self.zone.name, since_epoch)

@@ -27,7 +27,11 @@ class RefusedError(InputError):
 @with_config(FINITE)
 @dataclass(frozen=True, slots=True)
 class Observation:
-    """What the operator saw of one customer's lease, from the handset or its own gateway."""
+    """What the operator saw of one customer's lease, from the handset or its own gateway.
+
+    The rates are for the time that the customer was connected. `reachable` is false only if the handset
+    heard nothing of the AP in this epoch or the one before: a customer who walked away is nobody's fault.
+    """
 
     customer: Label
     epoch: Annotated[int, Field(ge=0, strict=True)]

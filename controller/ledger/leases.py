@@ -81,7 +81,7 @@ def record_delivery(
         due = [offered[key] for key in sorted(offered.keys() & {(e, ap) for e, ap in unsettled})]
         if due:
             _pay(db, zone, due)
-            _judge(db, due, epoch, recovery_epochs)
+            _judge(db, zone, due, epoch, recovery_epochs)
     return due
 
 
@@ -110,13 +110,19 @@ def _pay(db: Connection, zone: str, due: Sequence[Settlement]) -> None:
     db.execute(credit, [{"a": s.ap, "n": s.paid_micros} for s in due])
 
 
-def _judge(db: Connection, due: Iterable[Settlement], epoch: int, recovery_epochs: int) -> None:
+def _judge(db: Connection, zone: str, due: Iterable[Settlement], epoch: int, recovery_epochs: int) -> None:
+    """An AP that is fully trusted and has delivered, as most are, needs no write."""
     columns = [aps.c[field.name] for field in fields(Reputation)]
+    distrusted = select(aps.c.ap, *columns).where(aps.c.zone == zone, aps.c.distrust > 0)
+    known = {ap: Reputation(*values) for ap, *values in db.execute(distrusted)}
+    changed: dict[str, Reputation] = {}
     for settlement in due:
-        if settlement.admitted_shortfall or settlement.concealed_shortfall:
-            before = Reputation(*db.execute(select(*columns).where(aps.c.ap == settlement.ap)).one())
-            after = before.after(settlement, epoch, recovery_epochs)
-            db.execute(update(aps).where(aps.c.ap == settlement.ap).values(asdict(after)))
+        ap = settlement.ap
+        if ap in known or settlement.admitted_shortfall or settlement.concealed_shortfall:
+            changed[ap] = known[ap] = known.get(ap, Reputation()).after(settlement, epoch, recovery_epochs)
+    if changed:
+        rows = [{"a": ap, **asdict(reputation)} for ap, reputation in changed.items()]
+        db.execute(update(aps).where(aps.c.ap == bindparam("a")), rows)
 
 
 def read_leases(ledger: Ledger, zone: str, epochs: Iterable[int], ap: str | None = None) -> list[LeaseRecord]:

@@ -36,13 +36,21 @@ def load_settings(path: Path) -> Settings:
         lines = (_as_toml(line, number) for number, line in enumerate(text.split("\n"), 1))
         document = _lower_keys(tomllib.loads("\n".join(lines)))
         for variable, (section, name) in SECRETS_FROM_ENVIRONMENT.items():
-            if os.environ.get(variable) and isinstance(document.setdefault(section, {}), dict):
-                document[section][name] = os.environ[variable]
+            if (secret := environment_secret(variable)) and isinstance(
+                document.setdefault(section, {}), dict
+            ):
+                document[section][name] = secret
         return parse_settings(document, path.parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def environment_secret(variable: str) -> str:
+    """The variable's value, or what is in the file named by the same variable with `_FILE` after it."""
+    file = os.environ.get(f"{variable}_FILE")
+    return (read_text(file) if file else os.environ.get(variable, "")).strip()
 
 
 def parse_settings(document: Mapping[str, Any], folder: Path) -> Settings:

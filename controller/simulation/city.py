@@ -3,7 +3,7 @@
 import itertools
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from scipy.spatial import KDTree
@@ -60,7 +60,14 @@ def scattered_sites(count: int, seed: int) -> list[Site]:
 
 
 class City:
-    def __init__(self, sites: Sequence[Site], customers: int, seed: int) -> None:
+    def __init__(
+        self,
+        sites: Sequence[Site],
+        customers: int,
+        seed: int,
+        router_kind: Callable[[int], Callable[..., Router]] = lambda _: Router,
+    ) -> None:
+        """`router_kind` chooses the class of each home's router, by its number from 1."""
         self._rng = rng = random.Random(seed)
         self._serials = itertools.count(1)
         self.homes = [
@@ -69,7 +76,7 @@ class City:
                 site,
                 point,
                 round(rng.uniform(0.02, 0.2), 3),
-                Router(_address(0x06, n), rng.choice((1, 6, 11)), rng.choice((10, 15, 20, 30))),
+                router_kind(n)(_address(0x06, n), rng.choice((1, 6, 11)), rng.choice((10, 15, 20, 30))),
             )
             for n, (site, point) in enumerate(zip(sites, project_to_metres(sites), strict=True), start=1)
         ]

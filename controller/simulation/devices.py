@@ -52,7 +52,7 @@ class Router:
         self.passage = Passage()
         self.on_change: Callable[[], None] = lambda: None
         self.on_answer: Callable[[str, bool], None] = lambda mac, accepted: None
-        self._access = Access()
+        self.access = Access()
         self._counted_at = 0.0
 
     @property
@@ -60,7 +60,7 @@ class Router:
         return 2407 + 5 * self.channel
 
     def lets_in(self, phone: Phone) -> bool:
-        return self in phone.hears and phone.mac in self._access.admitted
+        return self in phone.hears and phone.mac in self.access.admitted
 
     def delivered_mbps(self, phone: Phone) -> float:
         """Guests share whatever the shaper and the owner leave, in proportion to their demand."""
@@ -87,7 +87,7 @@ class Router:
         return dict.fromkeys(self.guests)
 
     def set_access(self, access: Access) -> None:
-        changed, self._access = access.admitted ^ self._access.admitted, access
+        changed, self.access = access.admitted ^ self.access.admitted, access
         for mac in sorted(changed):
             if phone := self.in_range.get(mac):
                 phone.roam()
