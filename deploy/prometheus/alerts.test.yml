@@ -1,0 +1,178 @@
+# Run with `promtool test rules alerts.test.yml`. Each fault begins in the tenth minute.
+
+rule_files:
+  - alerts.yml
+
+tests:
+  - name: AirleaseControllerDown
+    interval: 1m
+    input_series:
+      - series: up{job="airlease",instance="a"}
+        values: 1x9 0x20
+    alert_rule_test:
+      - {alertname: AirleaseControllerDown, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseControllerDown
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {job: airlease, instance: a, severity: critical}
+            exp_annotations:
+              summary: "Controller a does not answer"
+              remedy: Read its log and restart it. Without a controller, leases run out and customers return to cellular.
+
+  - name: AirleaseBrokerUnreachable
+    interval: 1m
+    input_series:
+      - series: airlease_broker_connected{instance="a"}
+        values: 1x9 0x20
+    alert_rule_test:
+      - {alertname: AirleaseBrokerUnreachable, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseBrokerUnreachable
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: critical}
+            exp_annotations:
+              summary: "Controller a has lost the broker"
+              remedy: Check that the broker runs and that its certificate is in date; the broker_unreachable log line gives the cause.
+
+  - name: AirleaseLedgerUnavailable
+    interval: 1m
+    input_series:
+      - series: airlease_ledger_up{zone="north"}
+        values: 1x9 0x20
+    alert_rule_test:
+      - {alertname: AirleaseLedgerUnavailable, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseLedgerUnavailable
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: critical}
+            exp_annotations:
+              summary: "Zone north cannot write its ledger"
+              remedy: Free disk space or bring the database back; the log gives the cause. Leasing resumes by itself.
+
+  - name: AirleaseNoEpochs
+    interval: 1m
+    input_series:
+      - series: airlease_epochs_total{zone="north",mode="live"}
+        values: 0+2x9 18x20
+      - series: airlease_epoch_length_seconds{zone="north"}
+        values: 30x30
+    alert_rule_test:
+      - {alertname: AirleaseNoEpochs, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseNoEpochs
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: critical}
+            exp_annotations:
+              summary: "Zone north has closed no epoch for five minutes"
+              remedy: See which controller has airlease_leader at 1, and read its epoch_not_leased log lines.
+
+  - name: AirleaseEpochsOverrun
+    interval: 1m
+    input_series:
+      - series: airlease_epoch_overruns_total{zone="north"}
+        values: 0x9 1+1x20
+    alert_rule_test:
+      - {alertname: AirleaseEpochsOverrun, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseEpochsOverrun
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north sends directives after leases have lapsed"
+              remedy: Give the controller more CPU, raise market.epoch_seconds, or split the zone.
+
+  - name: AirleaseOptimalFallsBack
+    interval: 1m
+    input_series:
+      - series: airlease_clearing_fallbacks_total{zone="north"}
+        values: 0x9 1+1x20
+    alert_rule_test:
+      - {alertname: AirleaseOptimalFallsBack, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseOptimalFallsBack
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north is too hard for the optimal auction"
+              remedy: Set market.mechanism to clock, which is truthful at any size.
+
+  - name: AirleaseApsLost
+    interval: 1m
+    input_series:
+      - series: airlease_aps_online{zone="north"}
+        values: 100x9 5x20
+    alert_rule_test:
+      - {alertname: AirleaseApsLost, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseApsLost
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north has lost over half its APs"
+              remedy: Check the broker's port for APs, its revocation list, and the enrolment port by which APs renew.
+
+  - name: AirleaseMessagesRefused
+    interval: 1m
+    input_series:
+      - series: airlease_messages_refused_total{zone="north",kind="bid",reason="rate"}
+        values: 0x9 600+600x20
+      - series: airlease_messages_refused_total{zone="north",kind="bid",reason="stale"}
+        values: 0+600x30
+    alert_rule_test:
+      - {alertname: AirleaseMessagesRefused, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseMessagesRefused
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, kind: bid, reason: rate, severity: warning}
+            exp_annotations:
+              summary: "Zone north refuses bid messages: rate"
+              remedy: The message_refused log lines name the sender. Fix it, or run airlease revoke on an AP that floods.
+
+  - name: AirleaseDeliveryShort
+    interval: 1m
+    input_series:
+      - series: airlease_withheld_money_total{zone="north",reason="vanished"}
+        values: 0+1x9 19+10x20
+      - series: airlease_paid_money_total{zone="north"}
+        values: 0+10x30
+    alert_rule_test:
+      - {alertname: AirleaseDeliveryShort, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseDeliveryShort
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north withholds over a fifth of its payments"
+              remedy: Run airlease statement --by reason to find the APs and the cause, and drain the worst.
+
+  - name: AirleaseMovesFail
+    interval: 1m
+    input_series:
+      - series: airlease_steering_total{zone="north",result="unconfirmed"}
+        values: 0+1x9 29+20x20
+      - series: airlease_steering_total{zone="north",result="moved"}
+        values: 0+10x30
+    alert_rule_test:
+      - {alertname: AirleaseMovesFail, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseMovesFail
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "In zone north over a third of moves never arrive"
+              remedy: Check that the APs share one SSID and its credentials, and run airlease-agent doctor on the targets.
+
+  - name: AirleaseDailyCapNear
+    interval: 1m
+    input_series:
+      - series: airlease_daily_cap_used_ratio{zone="north"}
+        values: 0.5x9 0.95x20
+    alert_rule_test:
+      - {alertname: AirleaseDailyCapNear, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseDailyCapNear
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north has used over 90% of today's cap"
+              remedy: Raise market.daily_cap, or accept that offloading stops until midnight UTC.

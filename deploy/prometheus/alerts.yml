@@ -1,0 +1,98 @@
+groups:
+  - name: airlease
+    rules:
+      - alert: AirleaseControllerDown
+        expr: up{job="airlease"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Controller {{ $labels.instance }} does not answer"
+          remedy: Read its log and restart it. Without a controller, leases run out and customers return to cellular.
+
+      - alert: AirleaseBrokerUnreachable
+        expr: airlease_broker_connected == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Controller {{ $labels.instance }} has lost the broker"
+          remedy: Check that the broker runs and that its certificate is in date; the broker_unreachable log line gives the cause.
+
+      - alert: AirleaseLedgerUnavailable
+        expr: airlease_ledger_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Zone {{ $labels.zone }} cannot write its ledger"
+          remedy: Free disk space or bring the database back; the log gives the cause. Leasing resumes by itself.
+
+      - alert: AirleaseNoEpochs
+        expr: >-
+          sum by (zone) (increase(airlease_epochs_total[5m])) == 0
+          and max by (zone) (airlease_epoch_length_seconds) < 240
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has closed no epoch for five minutes"
+          remedy: See which controller has airlease_leader at 1, and read its epoch_not_leased log lines.
+
+      - alert: AirleaseEpochsOverrun
+        expr: sum by (zone) (increase(airlease_epoch_overruns_total[10m])) > 2
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} sends directives after leases have lapsed"
+          remedy: Give the controller more CPU, raise market.epoch_seconds, or split the zone.
+
+      - alert: AirleaseOptimalFallsBack
+        expr: sum by (zone) (increase(airlease_clearing_fallbacks_total[10m])) > 2
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} is too hard for the optimal auction"
+          remedy: Set market.mechanism to clock, which is truthful at any size.
+
+      - alert: AirleaseApsLost
+        expr: >-
+          sum by (zone) (airlease_aps_online)
+          < 0.5 * sum by (zone) (avg_over_time(airlease_aps_online[1h]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has lost over half its APs"
+          remedy: Check the broker's port for APs, its revocation list, and the enrolment port by which APs renew.
+
+      - alert: AirleaseMessagesRefused
+        expr: sum by (zone, kind, reason) (rate(airlease_messages_refused_total{reason!="stale"}[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} refuses {{ $labels.kind }} messages: {{ $labels.reason }}"
+          remedy: The message_refused log lines name the sender. Fix it, or run airlease revoke on an AP that floods.
+
+      - alert: AirleaseDeliveryShort
+        expr: >-
+          sum by (zone) (rate(airlease_withheld_money_total[10m]))
+          > 0.25 * sum by (zone) (rate(airlease_paid_money_total[10m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} withholds over a fifth of its payments"
+          remedy: Run airlease statement --by reason to find the APs and the cause, and drain the worst.
+
+      - alert: AirleaseMovesFail
+        expr: >-
+          sum by (zone) (rate(airlease_steering_total{result="unconfirmed"}[10m]))
+          > 0.5 * sum by (zone) (rate(airlease_steering_total{result="moved"}[10m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "In zone {{ $labels.zone }} over a third of moves never arrive"
+          remedy: Check that the APs share one SSID and its credentials, and run airlease-agent doctor on the targets.
+
+      - alert: AirleaseDailyCapNear
+        expr: max by (zone) (airlease_daily_cap_used_ratio) > 0.9
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has used over 90% of today's cap"
+          remedy: Raise market.daily_cap, or accept that offloading stops until midnight UTC.
