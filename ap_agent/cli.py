@@ -45,19 +45,19 @@ def doctor(arguments: argparse.Namespace) -> int:
 def enrol(arguments: argparse.Namespace) -> int:
     """join an operator's market with its one-time token"""
     token = sys.stdin.read() if arguments.token == "-" else arguments.token
-    identity = enrolment.enrol(token.strip(), model.load_router(arguments.config).identity_folder)
+    identity = enrolment.enrol(token.strip(), model.load_folders(arguments.config).identity_folder)
     print(f"Enrolled as {identity.ap} in zone {identity.zone}. Start or restart the agent to begin bidding.")
     return 0
 
 
 def show_status(arguments: argparse.Namespace) -> int:
     """show the offer, the lease, its guests and the earnings"""
-    return _show(console.ask(model.load_router(arguments.config).run_folder, "status"), arguments.json)
+    return _show(console.ask(model.load_folders(arguments.config).run_folder, "status"), arguments.json)
 
 
 def reload(arguments: argparse.Namespace) -> int:
     """apply changed prices and limits without dropping a guest"""
-    return _show(console.ask(model.load_router(arguments.config).run_folder, "reload"))
+    return _show(console.ask(model.load_folders(arguments.config).run_folder, "reload"))
 
 
 def pause(arguments: argparse.Namespace) -> int:
@@ -123,12 +123,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _set_paused(file: Path, paused: bool) -> None:
     try:
-        run_folder = model.load_router(file).run_folder
+        run_folder = model.load_folders(file).run_folder
     except ConfigError:  # A mistake in the file must not stand between the owner and a pause.
         run_folder = model.Router().run_folder
     answer = console.ask(run_folder, "pause" if paused else "resume")
     if answer is None:
-        remember_pause(model.load_router(file), paused)
+        remember_pause(model.load_folders(file), paused)
     elif answer["note"]:
         raise DeviceError(f"done, but {answer['note']}")
 

@@ -2,7 +2,7 @@
 
 import difflib
 import ipaddress
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -124,6 +124,7 @@ READERS: dict[str, Callable[[str], Any]] = {
     "key_file": values.path,
     "allow_plaintext": values.flag,
 }
+_FOLDERS = ("state_folder", "run_folder")
 _LISTS = ("tariffs", "hours", "interfaces")
 _ENROL = "must be set, or come from `airlease-agent enrol`"
 _REQUIRED = {
@@ -147,21 +148,27 @@ def load(file: Path) -> Config:
     return assemble(given)
 
 
+def load_folders(file: Path) -> Router:
+    """For commands that must work before the agent is set up, and despite a mistake in another setting."""
+    return _part(Router, read_file(file, _FOLDERS) if file.exists() or file != DEFAULT_FILE else {})
+
+
 def load_router(file: Path) -> Router:
-    """Enough for the commands that must work before the agent is set up, even with no file."""
-    return _part(Router, read_file(file) if file.exists() or file != DEFAULT_FILE else {})
+    return _part(Router, read_file(file))
 
 
-def read_file(file: Path) -> dict[str, Any]:
+def read_file(file: Path, only: Container[str] | None = None) -> dict[str, Any]:
     try:
-        return parse(file.read_bytes())
+        return parse(file.read_bytes(), only)
     except OSError as error:
         raise ConfigError(f"cannot read {file}: {error.strerror}") from None
 
 
-def parse(content: bytes) -> dict[str, Any]:
+def parse(content: bytes, only: Container[str] | None = None) -> dict[str, Any]:
     given = {}
     for name, value in read_values(content).items():
+        if only is not None and name not in only:
+            continue
         if name not in READERS:
             close = difflib.get_close_matches(name, READERS, n=1, cutoff=0.5)
             raise ConfigError(f"{name}: no such setting" + (f"; did you mean {close[0]}?" if close else ""))
