@@ -1,15 +1,33 @@
 """Questions a mechanism from outside, by clearing a market again with one bid changed."""
 
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from controller.auction.market import Market
 from controller.auction.mechanisms import clear
 
-_PRECISION = 1e-9
+_PRECISION = 1e-7
+_LEAST_PROFIT = 1e-6
+"""As a share of the money at stake. Anything less may be the solver's rounding."""
+_TEMPTING_FACTORS = (0.25, 0.5, 0.75, 0.95, 1.05, 1.5)
 
 
-def payment_at(market: Market, ap_id: str, bid: float, mechanism: str) -> float | None:
+@dataclass(frozen=True, slots=True)
+class Lie:
+    ap: str
+    true_cost: float
+    honest_payment: float | None
+    """None where the AP loses."""
+    false_bid: float
+    false_payment: float | None
+    profit: float
+    """How much better off the lie leaves the owner."""
+
+
+def payment_at(market: Market, ap_id: str, bid: float, mechanism: str = "clock") -> float | None:
     """What the AP would have been paid for this bid, or None if it would have lost."""
+    if all(ap.id != ap_id for ap in market.aps):
+        raise ValueError(f"no AP in the market has the id {ap_id!r}")
     aps = [replace(ap, bid=bid) if ap.id == ap_id else ap for ap in market.aps]
     winners = clear(replace(market, aps=aps), mechanism).winners
     return next((winner.payment for winner in winners if winner.ap == ap_id), None)
@@ -20,13 +38,44 @@ def threshold(market: Market, ap_id: str, mechanism: str = "clock") -> float | N
     paid = payment_at(market, ap_id, 0.0, mechanism)
     if paid is None:
         return None
-    wins, loses = 0.0, max(2 * paid, _PRECISION)
-    while payment_at(market, ap_id, loses, mechanism) is not None:
+
+    def wins_at(bid: float) -> bool:
+        return payment_at(market, ap_id, bid, mechanism) is not None
+
+    step = _PRECISION * (paid or max(ap.bid for ap in market.aps) or 1.0)
+    # A truthful mechanism pays the threshold, so bracketing the payment usually ends the search.
+    wins, loses = paid - step if paid and wins_at(paid - step) else 0.0, paid + step
+    while wins_at(loses):
         wins, loses = loses, 2 * loses
-    while loses - wins > _PRECISION * max(1.0, wins):
+    while loses - wins > 3 * max(step, _PRECISION * wins):
         middle = (wins + loses) / 2
-        if payment_at(market, ap_id, middle, mechanism) is None:
-            loses = middle
-        else:
-            wins = middle
-    return wins
+        wins, loses = (middle, loses) if wins_at(middle) else (wins, middle)
+    return paid if wins <= paid <= loses else wins
+
+
+def best_lies(market: Market, ap_ids: Iterable[str], mechanism: str, tries: int = 12) -> Iterator[Lie | None]:
+    """For each AP in turn, the best false bid found, or None. The market's bids are taken as true costs.
+
+    It tries multiples of the true cost, bids either side of the honest payment, and `tries` more in
+    even steps from 0 to twice the highest bid. So finding none is evidence, and not a proof.
+    """
+    costs = {ap.id: ap.bid for ap in market.aps}
+    honest = {winner.ap: winner.payment for winner in clear(market, mechanism).winners}
+    ceiling = 2 * max(costs.values(), default=0.0) or market.gain
+    for ap in ap_ids:
+        cost, paid = costs[ap], honest.get(ap)
+        bids = {cost * factor for factor in _TEMPTING_FACTORS}
+        bids |= {ceiling * step / tries for step in range(tries + 1)}
+        bids |= {paid * 0.999, paid * 1.001} if paid else set()
+        best = None
+        for bid in sorted(bids - {cost}, key=lambda bid: (abs(bid - cost), bid)):
+            payment = payment_at(market, ap, bid, mechanism)
+            profit = _utility(payment, cost) - _utility(paid, cost)
+            noise = _LEAST_PROFIT * max(market.gain, cost, paid or 0.0, payment or 0.0)
+            if profit > (best.profit if best else 0.0) + noise:
+                best = Lie(ap, cost, paid, bid, payment, profit)
+        yield best
+
+
+def _utility(payment: float | None, cost: float) -> float:
+    return 0.0 if payment is None else payment - cost

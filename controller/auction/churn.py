@@ -98,13 +98,11 @@ def _insist(packing: Packing, customer: int, awarded: dict[int, Seat]) -> list[i
 
 def _bring_back(packing: Packing, current: list[tuple[int, Seat]]) -> None:
     """Undo each move that has turned out not to be needed, which may leave room to undo another."""
-    while True:
-        away = [(c, seat) for c, seat in current if (now := packing.seat[c]) is None or now[0] != seat[0]]
+    returned = True
+    while returned:
         returned = False
-        for customer, seat in away:
-            if packing.seat[customer] != seat and packing.fits(customer, seat):
+        for customer, seat in current:
+            now = packing.seat[customer]
+            if (now is None or now[0] != seat[0]) and packing.fits(customer, seat):
                 packing.move(customer, seat)
                 returned = True
-        if not returned:
-            return
-        current = away

@@ -16,13 +16,16 @@ from bisect import bisect_left
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.auction.packing import Move, Packing
-from controller.auction.problem import Award, Floats, Problem
+from controller.auction.problem import SLACK, Award, Floats, Problem
 from controller.auction.weights import Weights
 
-_EFFORT = 300
-"""Seats looked at in making room for one customer. Ten times more saves under 0.1% of the cost."""
+_MOST_EFFORT, _LEAST_EFFORT = 300, 50
+"""Seats looked at in making room for one customer."""
+_LINKS_AT_MOST_EFFORT = 200_000
+"""In a larger market the effort falls in proportion, giving up a little cost to finish in an epoch."""
 _REWEIGH_AFTER = 0.15
 """The share of the active APs that is rejected between one weighing and the next."""
 
@@ -31,23 +34,39 @@ def run(problem: Problem, bids: Floats) -> Award:
     return _Clock(problem, _Queue(bids)).run()
 
 
+def _by_gain_for_the_room(problem: Problem) -> list[int]:
+    """The order of a knapsack, which matters where there is not room for everyone."""
+    links = problem.usable_links
+    share_of_ap = np.maximum(
+        (problem.demand_mbps[links.customer] + SLACK) / (problem.capacity_mbps[links.ap] + SLACK),
+        links.airtime / (problem.free_airtime[links.radio] + SLACK),
+    )
+    best = np.zeros(len(problem.gain))
+    np.maximum.at(best, links.customer, problem.gain[links.customer] / share_of_ap)
+    customers: list[int] = np.argsort(-best, kind="stable").tolist()
+    return customers
+
+
 class _Queue:
     """The active APs by score. It gives away nothing about an AP until it rejects that AP."""
 
     def __init__(self, bids: Floats) -> None:
-        self._bids: list[float] = bids.tolist()
+        self._bids = bids
         self._scores = [0.0] * len(bids)
         self._heap: list[tuple[float, int]] = []
 
     def score(self, ap: int, loss: float, weight: float) -> None:
-        score = (self._bids[ap] - loss) / weight
+        score = (self._bids.item(ap) - loss) / weight
         if score > 0 and score != self._scores[ap]:
             heapq.heappush(self._heap, (-score, -ap))
         self._scores[ap] = score
 
-    def restart(self) -> None:
-        self._scores = [0.0] * len(self._bids)
-        self._heap = []
+    def score_all(self, active: NDArray[np.bool_], losses: Floats, weights: Floats) -> None:
+        scores = np.where(active, (self._bids - losses) / weights, 0.0)
+        positive = np.flatnonzero(scores > 0)
+        self._scores = scores.tolist()
+        self._heap = list(zip((-scores[positive]).tolist(), (-positive).tolist(), strict=True))
+        heapq.heapify(self._heap)
 
     def reject(self) -> tuple[int, float] | None:
         """The AP with the highest positive score, the last listed in a tie, and that score."""
@@ -77,13 +96,18 @@ class _Rejections:
     def least_since(self, moment: int) -> float:
         return self._scores[bisect_left(self._moments, moment)] if moment < self.count else math.inf
 
+    def least_since_each(self, moments: list[int]) -> Floats:
+        return np.append(self._scores, math.inf)[np.searchsorted(self._moments, moments)]
+
 
 class _Clock:
     def __init__(self, problem: Problem, queue: _Queue) -> None:
         aps = len(problem.capacity_mbps)
-        self._problem = problem
+        self._customers = _by_gain_for_the_room(problem)
         self._queue = queue
         self._packing = Packing(problem, problem.usable_links)
+        links = max(len(problem.usable_links), _LINKS_AT_MOST_EFFORT)
+        self._effort = max(_LEAST_EFFORT, _MOST_EFFORT * _LINKS_AT_MOST_EFFORT // links)
         self._weights = Weights(problem)
         self._rejections = _Rejections()
         self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
@@ -97,16 +121,16 @@ class _Clock:
         """For each AP, those whose plans would send it a customer."""
 
     def run(self) -> Award:
-        packing, problem = self._packing, self._problem
-        dearest_then_smallest = np.lexsort((problem.demand_mbps, -problem.gain)).tolist()
-        for customer in dearest_then_smallest:
-            packing.squeeze_in(customer, _EFFORT, [])
+        packing = self._packing
+        for customer in self._customers:
+            packing.squeeze_in(customer, self._effort, [])
         for ap in self._active_aps():
-            self._replan(ap)
+            if packing.guests[ap]:
+                self._replan(ap)
         while self._reject_some(self._reweigh()):
             pass
         payments = {ap: min(self._update_price(ap), self._loss[ap]) for ap in self._active_aps()}
-        for customer in dearest_then_smallest:
+        for customer in self._customers:
             if packing.seat[customer] is None:
                 packing.squeeze_in(customer, 0, [])
         return Award(payments, packing.seated())
@@ -117,14 +141,14 @@ class _Clock:
 
     def _reweigh(self) -> int:
         """Returns the number of rejections for which the new weights stand."""
-        active = self._active_aps()
-        for ap in active:
-            self._update_price(ap)
-        self._weight = self._weights.among(self._active, needed=np.array(self._loss) > 0).tolist()
-        self._queue.restart()
-        for ap in active:
-            self._queue.score(ap, self._loss[ap], self._weight[ap])
-        return 1 + int(_REWEIGH_AFTER * len(active))
+        losses = np.array(self._loss)
+        offers = losses + np.array(self._weight) * self._rejections.least_since_each(self._priced_at)
+        self._price = np.minimum(self._price, offers).tolist()
+        self._priced_at = [self._rejections.count] * len(losses)
+        weights = self._weights.among(self._active, needed=losses > 0)
+        self._weight = weights.tolist()
+        self._queue.score_all(self._active, losses, weights)
+        return 1 + int(_REWEIGH_AFTER * np.count_nonzero(self._active))
 
     def _reject_some(self, count: int) -> bool:
         """False once no score is positive."""
@@ -155,9 +179,12 @@ class _Clock:
         That stands only while its guests are worth the price, which keeps payments within the gains.
         """
         packing, price = self._packing, self._update_price(ap)
-        if self._loss[ap] == math.inf and math.fsum(map(packing.gain.__getitem__, packing.guests[ap])) >= price:
+        if (
+            self._loss[ap] == math.inf
+            and math.fsum(map(packing.gain.__getitem__, packing.guests[ap])) >= price
+        ):
             return
-        plan, loss = packing.plan_to_empty(ap, _EFFORT, enough_loss=price)
+        plan, loss = packing.plan_to_empty(ap, self._effort, enough_loss=price)
         if loss >= price:
             plan, loss = [], math.inf
         self._set_plan(ap, plan)
