@@ -64,13 +64,15 @@ def parse_table(text: str, required: Columns, optional: Columns | None = None) -
         if [_heading(cell) for cell in header].count(_heading(header[place])) > 1:
             raise InputError(f"row {header_line}: two columns are headed {header[place]!r}; keep one {name}")
 
+    headed = max(place for place, cell in enumerate(header, start=1) if cell)
     body = {}
     for line, cells in _records(text, delimiter, strict_after=header_line):
         if line <= header_line or cells == header:
             continue
-        if any(cells[len(header) :]):
+        # A note may stand under an empty heading, but bare digits there are what a decimal comma leaves.
+        if any(cells[len(header) :]) or (delimiter == "," and any(map(str.isdigit, cells[headed:]))):
             raise InputError(
-                f"row {line}: {len(cells)} cells under {len(header)} headings; "
+                f"row {line}: {len(cells)} cells under {headed} headings; "
                 f"put quotes round a value that holds {delimiter!r}"
             )
         body[line] = {name: cells[place] if place < len(cells) else "" for name, place in places.items()}
