@@ -1,0 +1,104 @@
+"""What the commands that work on market files have in common."""
+
+import gc
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+from controller.auction.check import violations
+from controller.auction.market import Market, Outcome
+from controller.auction.mechanisms import MECHANISMS, clear
+from controller.files.market import read_market
+
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN and infinity, which `FloatRange` lets through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+SECONDS = Number(min=0, min_open=True)
+market_argument = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+mechanism_option = click.option(
+    "--mechanism", "-m", type=click.Choice(list(MECHANISMS)), default="clock", help="The auction to run."
+)
+mechanisms_option = click.option(
+    "--mechanism",
+    "-m",
+    "mechanisms",
+    type=click.Choice(list(MECHANISMS)),
+    multiple=True,
+    callback=lambda _context, _option, chosen: list(dict.fromkeys(chosen or MECHANISMS)),
+    help="Run only this auction. May be repeated.",
+)
+time_limit_option = click.option(
+    "--time-limit", type=SECONDS, default=60, help="Seconds that `optimal` may spend on a market."
+)
+
+
+def progress() -> Progress:
+    """Shown on standard error, and only at a terminal, so that it never mixes with the result."""
+    console = Console(stderr=True)
+    columns = (SpinnerColumn(), *Progress.get_default_columns(), TimeElapsedColumn())
+    return Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
+    )
+
+
+@contextmanager
+def working(description: str) -> Iterator[None]:
+    with progress() as shown:
+        shown.add_task(description, total=None)
+        yield
+
+
+def load(file: Path) -> Market:
+    # A market has no cycles and lives as long as the command, so collecting it would only cost time.
+    gc.disable()
+    try:
+        with working("Reading"):
+            return read_market(file)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def clear_and_check(market: Market, mechanism: str, time_limit_seconds: float | None) -> Outcome:
+    with working(f"Clearing with {mechanism}"):
+        outcome = clear(market, mechanism, time_limit_seconds)
+        if broken := violations(market, outcome):
+            raise click.ClickException(f"{mechanism} gave an unsound outcome, which is a bug: {broken[0]}")
+    if outcome.cut_short:
+        warn("the time limit cut `optimal` short: the clock cleared what it left, and lying could pay.")
+    return outcome
+
+
+def warn(message: str) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def money(amount: float) -> Decimal:
+    """Two decimals, or three significant digits of an amount that two would hide."""
+    return Decimal(f"{amount:.3g}" if 0 < abs(amount) < 0.1 else f"{amount:.2f}")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise click.ClickException(f"cannot write {path}: {error.strerror}") from error

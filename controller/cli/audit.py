@@ -1,0 +1,47 @@
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from controller.auction.audit import Lie, best_lies
+from controller.cli import _offline
+from controller.cli._offline import money
+from controller.cli._tables import print_table
+
+
+@click.command()
+@_offline.market_argument
+@_offline.mechanism_option
+@click.option("--ap", "chosen", multiple=True, metavar="ID", help="Try only this AP. May be repeated.")
+@click.option(
+    "--tries", type=click.IntRange(min=1), default=12, help="Evenly spaced bids to try for each AP."
+)
+@_offline.json_option
+def command(file: Path, mechanism: str, chosen: tuple[str, ...], tries: int, as_json: bool) -> None:
+    """Search a market file for a false bid that would pay.
+
+    Each bid in the file is taken as its owner's true cost, and the market is cleared again with other
+    bids in its place.
+    """
+    market = _offline.load(file)
+    known = [ap.id for ap in market.aps]
+    if unknown := sorted(set(chosen).difference(known)):
+        raise click.BadParameter(f"no AP in {file} has the id {unknown[0]!r}.", param_hint="--ap")
+    aps = list(dict.fromkeys(chosen)) or known
+    with _offline.progress() as progress:
+        found = progress.track(best_lies(market, aps, mechanism, tries), len(aps), description="Trying bids")
+        lies = sorted(filter(None, found), key=lambda lie: -lie.profit)
+
+    if as_json:
+        click.echo(json.dumps({"mechanism": mechanism, "aps": len(aps), "lies": list(map(asdict, lies))}))
+    elif lies:
+        print_table(["AP", "True cost", "Paid", "False bid", "Then paid", "Profit"], map(_row, lies))
+        click.echo(f"Under {mechanism}, a false bid pays for {len(lies):,} of {len(aps):,} APs.")
+    else:
+        click.echo(f"Under {mechanism}, no profitable false bid was found. APs tried: {len(aps):,}.")
+
+
+def _row(lie: Lie) -> list[object]:
+    amounts = (lie.true_cost, lie.honest_payment, lie.false_bid, lie.false_payment, lie.profit)
+    return [lie.ap, *("loses" if amount is None else money(amount) for amount in amounts)]

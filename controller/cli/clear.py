@@ -1,0 +1,51 @@
+import json
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from controller.auction.market import Market, Outcome
+from controller.auction.measures import measure
+from controller.auction.mechanisms import MECHANISMS
+from controller.cli import _offline
+from controller.cli._offline import money
+from controller.cli._tables import print_table
+from controller.files.market import outcome_document
+
+_MOST_ROWS = 500
+
+
+@click.command()
+@_offline.market_argument
+@_offline.mechanism_option
+@click.option("--time-limit", type=_offline.SECONDS, help="Seconds that `optimal` may spend.  [default: any]")
+@_offline.json_option
+def command(file: Path, mechanism: str, time_limit: float | None, as_json: bool) -> None:
+    """Clear a market file: who wins, and what each is paid."""
+    market = _offline.load(file)
+    outcome = _offline.clear_and_check(market, mechanism, time_limit)
+    if as_json:
+        click.echo(json.dumps(outcome_document(outcome)))
+        return
+    _print(market, outcome)
+    if not MECHANISMS[mechanism].truthful:
+        _offline.warn(f"{mechanism} can be gamed; see `airlease audit`.")
+
+
+def _print(market: Market, outcome: Outcome) -> None:
+    bids = {ap.id: ap.bid for ap in market.aps}
+    guests = Counter(assignment.ap for assignment in outcome.assignments)
+    if shown := outcome.winners[:_MOST_ROWS]:
+        rows = ([w.ap, money(bids[w.ap]), money(w.payment), guests[w.ap]] for w in shown)
+        print_table(["Winner", "Bid", "Payment", "Customers"], rows)
+    if more := len(outcome.winners) - len(shown):
+        click.echo(f"and {more:,} more, which --json lists")
+    measures = measure(market, outcome)
+    click.echo(
+        f"{outcome.mechanism} leases {measures.winners:,} of {len(market.aps):,} APs "
+        f"for {money(measures.cost)} "
+        f"and offloads {measures.customers:,} of {len(market.customers):,} customers."
+    )
+    click.echo(f"Objective (bids less gains): {money(outcome.objective)}")
+    if sectors := {customer.sector for customer in market.customers} - {None}:
+        click.echo(f"Sectors left empty: {measures.empty_sectors:,} of {len(sectors):,}")
