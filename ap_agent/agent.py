@@ -76,6 +76,13 @@ class Agent:
         self._bid_due = now + self._rng.uniform(0, 0.2) * self.epoch_seconds
         self.next_step = min(self.next_step, self._bid_due)
 
+    def bid_leaves(self, now: float) -> None:
+        """Optional, just before the last step's bid is published.
+
+        Leases are timed from bids, so on a slow router the time spent measuring would come out of them.
+        """
+        self._fence.bid_sent(self._bids, now)
+
     def transition_answered(self, mac: str, accepted: bool) -> None:
         self.enforcer.moves.answered(mac, accepted)
 

@@ -62,6 +62,9 @@ class Attempt:
 
     def close(self) -> None:
         self.client.disconnect()
+        # paho closes its last sockets only when the client is freed, which these references would put off.
+        self.client.on_connect = self.client.on_subscribe = None
+        self.client.on_message = self.client.on_disconnect = None
         self.ended.set()
 
     def _on_connect(self, client: mqtt.Client, _userdata: Any, _flags: Any, reason: Any, *_: Any) -> None:

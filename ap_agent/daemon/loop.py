@@ -7,7 +7,7 @@ import select
 import signal
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,21 +52,23 @@ class Daemon:
         signal.set_wakeup_fd(self._alarm_bell, warn_on_full_buffer=False)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, lambda received, _: self._signals.append(received))
-        with sole_agent(router.run_folder), closing(Console(router.run_folder)) as console:
+        with (
+            sole_agent(router.run_folder),
+            closing(Console(router.run_folder)) as console,
+            ExitStack() as tidy,
+        ):
             log.info("starting as %s in zone %s", self._agent.settings.ap, self._agent.settings.zone)
             threading.Thread(target=self._renew_certificate, name="renewal", daemon=True).start()
-            try:
-                # Two samples come first, or the first bid would have no spare rate to offer.
-                self._equipment.sample(clock.now())
-                self._apply_terms()
-                time.sleep(SAMPLE_SECONDS / 2)
-                self._broker.start()
-                while self._heed_signals():
-                    self._turn(console)
-            finally:
-                self._publish(self._agent.stop(clock.now()))
-                self._broker.close()
-                undo(router)
+            tidy.callback(undo, router)
+            tidy.callback(self._broker.close)
+            tidy.callback(lambda: self._publish(self._agent.stop(clock.now())))
+            # Two samples come first, or the first bid would have no spare rate to offer.
+            self._equipment.sample(clock.now())
+            self._apply_terms()
+            time.sleep(SAMPLE_SECONDS / 2)
+            self._broker.start()
+            while self._heed_signals():
+                self._turn(console)
         log.info("stopped")
 
     def _turn(self, console: Console) -> None:
@@ -111,6 +113,8 @@ class Daemon:
 
     def _publish(self, messages: list[Message]) -> None:
         for message in messages:
+            if message.topic.endswith("/bid"):
+                self._agent.bid_leaves(clock.now())
             self._broker.publish(*message)
 
     def _heed_signals(self) -> bool:

@@ -44,6 +44,7 @@ class Firewall:
         if now - self._audited_at >= _AUDIT_SECONDS:
             self._offloaded, self._audited_at = listing("flowtables").offloads_flows, now
             self._own_table("inet")
+            self._shaper.audit()
         if script != self._installed:
             run("nft", "-f", "-", script=script)
             self._installed, self._admitted, self._counters = script, None, {}

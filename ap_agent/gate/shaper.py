@@ -30,6 +30,18 @@ class Shaper:
             self._tc(self._qdiscs(rates))
             self._rates = rates
 
+    def audit(self) -> None:
+        """Another program may have replaced a qdisc. They are then built again."""
+        if self._built_on:
+            qdiscs = run("tc", "qdisc", "show")
+            wanted = (
+                f"cake a1: dev {self._bridge} ",
+                f"cake a1: dev {UPLOAD_DEVICE} ",
+                f"ingress ffff: dev {self._bridge} ",
+            )
+            if not all(qdisc in qdiscs for qdisc in wanted):
+                self._built_on = None
+
     def remove(self) -> None:
         self._built_on = None
         for command in (

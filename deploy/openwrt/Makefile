@@ -38,6 +38,8 @@ define Package/airlease-agent/install
 	$(INSTALL_BIN) ./files/airlease-setup $(1)/usr/sbin/
 	$(INSTALL_BIN) ./files/airlease.init $(1)/etc/init.d/airlease
 	$(INSTALL_CONF) ./files/airlease.config $(1)/etc/config/airlease
+	$(INSTALL_DIR) $(1)/usr/share/airlease
+	$(INSTALL_DATA) ./files/airlease.config $(1)/usr/share/airlease/example.config
 	$(INSTALL_DATA) ./files/ntp.hotplug $(1)/etc/hotplug.d/ntp/50-airlease
 endef
 

@@ -94,6 +94,14 @@ def test_a_delayed_directive_cannot_stretch_its_lease(bench):
     assert not bench.send(directive)
 
 
+def test_time_spent_measuring_does_not_come_out_of_the_lease(bench):
+    bench.run(2)
+    bench.agent.bid_leaves(bench.now)
+    bench.run(3)
+    bench.lease(guest(), bid_age_seconds=3.0)
+    assert bench.line.passage.until == pytest.approx(bench.now + EPOCH + GRACE)
+
+
 def test_a_lease_never_begins_in_the_future(bench):
     bench.lease(guest(), bid_age_seconds=80_000.0)
     assert bench.line.passage.until == bench.now + EPOCH + GRACE

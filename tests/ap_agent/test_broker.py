@@ -1,11 +1,13 @@
 """The agent's connection, against a real Mosquitto."""
 
+import gc
 import signal
 import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
+import psutil
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -45,6 +47,19 @@ def test_it_subscribes_again_after_the_broker_restarts(mosquitto):
         wait_for(lambda: connection.connections == 2, "the second connection")
         connection.publish(TOPIC, b"fresh")
         assert wait_for(lambda: list(connection.inbox), "the message") == [b"fresh"]
+
+
+def test_spent_clients_leave_no_socket_open(mosquitto):
+    before = psutil.Process().num_fds()
+    gc.disable()
+    try:
+        for _ in range(10):
+            with closing(Attempt(Broker("127.0.0.1", mosquitto.port), "home", TOPIC, print)) as attempt:
+                assert attempt.open()
+        del attempt
+        wait_for(lambda: psutil.Process().num_fds() <= before, "the sockets to close", timeout=20)
+    finally:
+        gc.enable()
 
 
 def test_a_frozen_broker_cannot_make_the_queue_grow(mosquitto):
