@@ -17,7 +17,7 @@ test: install
 	$(BIN)/pytest --numprocesses 2 -m 'not slow'
 
 test-slow: install
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest --numprocesses 2 -m slow
 
 lint: install
 	$(BIN)/ruff check .

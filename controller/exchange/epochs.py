@@ -101,6 +101,10 @@ class EpochLoop:
         self._in_step = False
         close_at, length = time.monotonic(), self._rules.epoch_seconds
         while self.leadership.term == term:
+            if not self._broker.connected:
+                await self._sit_out_broker(term)
+                close_at = time.monotonic()
+                continue
             await self._guarded(self._close(term), closing=True)
             await asyncio.sleep(close_at + length / 2 - time.monotonic())
             await self._guarded(self._settle(term))
@@ -108,6 +112,13 @@ class EpochLoop:
             close_at = max(close_at + length, time.monotonic())
             await asyncio.sleep(close_at - time.monotonic())
         self._metrics.clear_last_close(self.zone.name)
+
+    async def _sit_out_broker(self, term: int) -> None:
+        """Lease nothing that cannot be published. Once the broker is back, give the agents time to bid."""
+        self._fail("broker", self._broker.problem or "the broker is unreachable")
+        while not self._broker.connected and self.leadership.term == term:  # noqa: ASYNC110
+            await asyncio.sleep(self.leadership.beat_seconds)
+        await asyncio.sleep(self._rules.epoch_seconds / 2)
 
     async def _guarded(self, work: Awaitable[None], closing: bool = False) -> None:
         try:
@@ -130,9 +141,6 @@ class EpochLoop:
 
     async def _close(self, term: int) -> None:
         books = self.zone.books(time.monotonic())
-        if not self._broker.connected:
-            self._fail("broker", self._broker.problem or "the broker is unreachable")
-            return
         for _ in range(ATTEMPTS - 1):
             with suppress(ConflictError):
                 plan = await self._clear_and_commit(term, books)

@@ -33,7 +33,7 @@ class Exchange:
             topics += [protocol.topic(zone, "+", "bid"), protocol.topic(zone, "+", "report")]
             topics += [zone_topic(zone, "demand"), zone_topic(zone, "observations")]
             topics += [zone_topic(zone, "peers")] if self._has_peers else []
-        longest_wait = min(5.0, settings.market.epoch_seconds / 4)
+        longest_wait = min(5.0, settings.market.epoch_seconds / 8)
         self.broker = Connection(
             settings.broker, topics, self.receive, self._connection_changed, longest_wait
         )

@@ -41,10 +41,10 @@ def load_settings(path: Path) -> Settings:
             ):
                 document[section][name] = secret
         return parse_settings(document, path.parent)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
 def environment_secret(variable: str) -> str:

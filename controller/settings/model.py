@@ -1,6 +1,7 @@
 """Every setting, with its default and its limits. deploy/controller.toml explains each."""
 
 import ipaddress
+import os
 import re
 from decimal import Decimal
 from pathlib import Path
@@ -33,7 +34,9 @@ def is_loopback(host: str) -> bool:
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    if "\0" in str(path):
+        raise ValueError("must be a path")
+    return folder / os.path.expanduser(path)  # noqa: PTH111 (Path.expanduser raises for an unknown user)
 
 
 def _lower(value: Any) -> Any:

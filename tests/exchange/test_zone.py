@@ -1,0 +1,233 @@
+"""Whole epochs on made-up time, with no broker or database."""
+
+import dataclasses
+import itertools
+import random
+
+import pytest
+
+from ap_agent.protocol import Account, Report, Steering, Usage
+from controller.auction.mechanisms import MECHANISMS
+from controller.exchange.clearing import clear_and_check
+from controller.exchange.freeze import freeze
+from controller.exchange.messages import Observation
+from controller.exchange.metrics import Metrics
+from controller.exchange.plan import make_plan
+from controller.exchange.zone import Zone
+from controller.ledger.epochs import Standing
+from controller.ledger.registry import Member
+from controller.ledger.trust import Reputation
+from tests.support.examples import bid, bssid, demand, mac, settings
+
+
+class Desk:
+    def __init__(self, customers=1, **market):
+        self.settings = settings(**market)
+        self.metrics = Metrics(self.settings)
+        self.zone = Zone("default", self.settings, self.metrics)
+        self.zone.demand.apply([demand(n, ttl_seconds=9999) for n in range(1, customers + 1)], (), 0)
+        self.members = {f"ap{n}": Member("default", "owner", bssids=(bssid(n),)) for n in range(1, 10)}
+        self.now, self._sequence = 0, itertools.count(1)
+
+    def close(self, *prices, hears=None, paused=False, spent=0, elsewhere=frozenset()):
+        for n, price in enumerate(prices, 1):
+            self.zone.enter_bid(
+                f"ap{n}", bid(n, price, hears[n - 1] if hears else [1], next(self._sequence)), self.now + 20
+            )
+        self.now += 30
+        books, standing = (
+            self.zone.books(self.now),
+            Standing(self.zone.epoch, paused, spent, self.members, elsewhere),
+        )
+        self.frozen = freeze(books, standing, self.settings)
+        cleared = clear_and_check(self.frozen.market, self.frozen.left_out, self.settings.market.mechanism)
+        plan = make_plan(
+            "default",
+            1,
+            books,
+            standing,
+            self.frozen,
+            cleared,
+            self.zone.leases.oldest_by_ap(),
+            self.settings.market,
+        )
+        self.zone.open_epoch(plan, self.now)
+        return plan
+
+    def report(self, ap, epoch, held=0, connected=False, final=False, term=1, octets=0):
+        account = Account(term, epoch, held, 10, (Usage(connected, held * connected, octets),), final)
+        return self.zone.take_report(ap, Report("boot", next(self._sequence), (account,)), self.now + 1)
+
+    def steered(self, result):
+        return self.metrics.registry.get_sample_value(
+            "airlease_steering_total", {"zone": "default", "result": result}
+        )
+
+
+def amounts(plan):
+    return {lease.ap: lease.amount_micros for lease in plan.leases}
+
+
+def test_the_cheaper_ap_wins_at_the_other_s_price_and_both_are_told():
+    plan = Desk().close(1.2, 2.4)
+    assert amounts(plan) == {"ap1": 20_000}
+    won, lost = plan.directives["ap1"], plan.directives["ap2"]
+    assert (won.guests[0].macs, won.capacity_mbps, won.payment_micros, won.bid_age_seconds) == (
+        (mac(1),),
+        10,
+        20_000,
+        10,
+    )
+    assert (lost.guests, lost.capacity_mbps, lost.payment_micros) == ((), 0, 0)
+
+
+def test_an_incumbent_holds_out_against_a_slightly_lower_bid():
+    desk = Desk(incumbent_advantage=0.1)
+    desk.close(1, 2)
+    assert list(amounts(desk.close(1, 0.95))) == ["ap1"]
+    assert list(amounts(desk.close(1, 0.9))) == ["ap2"]
+
+
+def test_a_move_admits_first_then_asks_and_counts_only_on_the_target_s_word():
+    desk = Desk()
+    desk.close(1, 2)
+    desk.report("ap1", 1, connected=True)
+    [departure] = desk.close(5, 2).directives["ap1"].departures
+    assert (departure.ready, departure.target.bssid, departure.macs) == (False, bssid(2), (mac(1),))
+    assert desk.report("ap1", 2, connected=True) == desk.report("ap2", 2, term=7) == {}
+
+    asked = desk.report("ap2", 2)["ap1"]
+    assert (asked.revision, asked.departures[0].ready) == (1, True)
+    accepted = Report("boot", 99, steering=(Steering(bssid(2), "accepted"),))
+    desk.zone.take_report("ap1", accepted, desk.now), desk.zone.take_report("ap1", accepted, desk.now)
+    assert (desk.steered("accepted"), desk.steered("moved")) == (1, 0)
+
+    done = desk.report("ap2", 2, held=1, connected=True)["ap1"]
+    assert (done.revision, done.departures, desk.steered("moved"), desk.steered("joined")) == (2, (), 1, 1)
+    desk.close(1, 5), desk.close(1, 5)
+    assert desk.steered("unconfirmed") == 1
+
+
+def test_a_customer_that_never_comes_is_sent_to_the_next_ap():
+    desk = Desk(link_patience_seconds=60)
+    assert [next(iter(amounts(desk.close(1, 2)))) for _ in range(4)] == ["ap1", "ap1", "ap1", "ap2"]
+
+
+def test_late_repeated_and_reordered_reports_settle_on_the_final_one():
+    desk = Desk()
+    desk.close(1.2, 2.4), desk.close(1.2, 2.4)
+    assert desk.close(1.2, 2.4).directives["ap1"].settled_through == 0
+    assert desk.zone.leases.due(3, deadline_epochs=5) == []
+    for held, final in [(10, False), (15, True), (30, True), (29, False)]:
+        desk.report("ap1", 1, held, final=final)
+    desk.report("ap1", 2, 12), desk.report("ap1", 2, 6)
+    [first] = desk.zone.leases.due(3, deadline_epochs=5)
+    assert (first.epoch, first.paid_micros) == (1, 10_000)
+    desk.zone.leases.recorded({}, [first])
+    desk.report("ap1", 1, 30, final=True)
+    assert [
+        (s.epoch, s.reason, s.paid_micros / (s.paid_micros + s.withheld_micros))
+        for s in desk.zone.leases.due(7, 5)
+    ] == [(2, "vanished", 0.4)]
+    assert desk.close(1.2, 2.4).directives["ap1"].settled_through == 1
+
+
+def test_an_invented_link_is_not_paid_and_not_used_again():
+    desk = Desk()
+    desk.close(1, 2)
+    desk.report("ap1", 1, 30, connected=True, final=True)
+    assert (
+        desk.zone.observe([Observation("subscriber1", 1, False), Observation("nobody", 1, False)], desk.now)
+        == 1
+    )
+    assert list(amounts(desk.close(1, 2))) == ["ap2"]
+    assert [(s.paid_micros, s.reason) for s in desk.zone.leases.due(3, 12)] == [(0, "observed-short")]
+
+
+def test_traffic_in_a_final_report_refines_the_next_market():
+    desk = Desk()
+    desk.close(1)
+    desk.report("ap1", 1, 30, connected=True, final=True, octets=30 * 125_000)
+    assert desk.close(1).directives["ap1"].guests[0].demand_mbps == 1.5
+
+
+@pytest.mark.parametrize(
+    ("change", "reason", "is_told"),
+    [
+        ({"revoked": True}, "revoked", False),
+        ({"bssids": ()}, "bssid-taken", False),
+        ({"drained": True}, "drained", True),
+        ({"reputation": Reputation(0.6, 0, 50)}, "suspended", True),
+    ],
+)
+def test_who_is_left_out(change, reason, is_told):
+    desk = Desk()
+    desk.members["ap1"] = dataclasses.replace(desk.members["ap1"], **change)
+    plan = desk.close(1, 2)
+    assert (list(amounts(plan)), desk.frozen.left_out, "ap1" in plan.directives) == (
+        ["ap2"],
+        {"ap1": reason},
+        is_told,
+    )
+
+
+def test_distrust_discounts_capacity_and_pay():
+    desk = Desk()
+    desk.members["ap1"] = dataclasses.replace(desk.members["ap1"], reputation=Reputation(0.25, 1))
+    assert amounts(desk.close(1.2, 2.4)) == {"ap1": 15_000}
+    assert desk.frozen.market.aps[0].capacity_mbps == 7.5
+
+
+def test_shadow_clears_but_steers_and_pays_nothing():
+    plan = Desk(shadow=True).close(1.2, 2.4)
+    assert (plan.summary.mode, plan.summary.winners, plan.summary.amount_micros, plan.leases) == (
+        "shadow",
+        1,
+        20_000,
+        [],
+    )
+    assert not any(
+        d.guests or d.payment_micros or d.departures or d.neighbours for d in plan.directives.values()
+    )
+
+
+def test_nothing_is_leased_while_paused_or_for_a_customer_of_another_zone():
+    assert Desk().close(1, paused=True).leases == Desk().close(1, elsewhere={"subscriber1"}).leases == []
+
+
+def test_the_reserve_bounds_bids_and_payments():
+    assert amounts(Desk(reserve_per_hour=1.8).close(1.2, 2.4)) == {"ap1": 15_000}
+    assert amounts(Desk(reserve_per_hour=1).close(1.2, 2.4)) == {}
+
+
+def capped_market(seed, mechanism):
+    rng = random.Random(seed)
+    hears = [rng.sample(range(1, 9), rng.randint(1, 5)) for _ in range(5)]
+    spent = rng.randint(300_000, 1_000_000)
+
+    def run(prices):
+        desk = Desk(8, mechanism=mechanism, daily_cap=1)
+        return amounts(desk.close(*prices, hears=hears, spent=spent))
+
+    return run, [round(rng.uniform(0, 12), 3) for _ in hears], 1_000_000 - spent
+
+
+@pytest.mark.ledger
+@pytest.mark.parametrize("mechanism", MECHANISMS)
+def test_the_daily_cap_is_never_exceeded(mechanism):
+    markets = [capped_market(seed, mechanism) for seed in range(25)]
+    used = [sum(run(prices).values()) / max(left, 1) for run, prices, left in markets]
+    assert 0.2 < max(used) <= 1
+
+
+@pytest.mark.ledger
+@pytest.mark.parametrize("seed", range(8))
+def test_under_the_cap_no_false_bid_pays(seed):
+    run, prices, _ = capped_market(seed, "clock")
+    for n, cost in enumerate(prices):
+
+        def profit(asked, n=n, cost=cost):
+            paid = run([*prices[:n], asked, *prices[n + 1 :]]).get(f"ap{n + 1}")
+            return 0 if paid is None else paid - cost * 1e6 / 120
+
+        assert max(map(profit, (0, cost / 2, cost * 1.3, cost * 2, 25))) <= profit(cost) + 1
