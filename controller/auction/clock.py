@@ -13,7 +13,7 @@ bidding one's true cost the best one can do. To keep it plain, only `_Queue` is 
 import heapq
 import math
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,7 +53,9 @@ class _Queue:
     def __init__(self, bids: Floats) -> None:
         self._bids = bids
         self._scores = [0.0] * len(bids)
+        # Entries are (-score, -AP). A ranking feeds the heap an entry at a time, which keeps it small.
         self._heap: list[tuple[float, int]] = []
+        self._ranking: Iterator[tuple[float, int]] = iter(())
 
     def score(self, ap: int, loss: float, weight: float) -> None:
         score = (self._bids.item(ap) - loss) / weight
@@ -64,14 +66,17 @@ class _Queue:
     def score_all(self, active: NDArray[np.bool_], losses: Floats, weights: Floats) -> None:
         scores = np.where(active, (self._bids - losses) / weights, 0.0)
         positive = np.flatnonzero(scores > 0)
+        ranked = positive[np.argsort(scores[positive], kind="stable")][::-1]
         self._scores = scores.tolist()
-        self._heap = list(zip((-scores[positive]).tolist(), (-positive).tolist(), strict=True))
-        heapq.heapify(self._heap)
+        self._heap = []
+        self._ranking = zip((-scores[ranked]).tolist(), (-ranked).tolist(), strict=True)
 
     def reject(self) -> tuple[int, float] | None:
         """The AP with the highest positive score, the last listed in a tie, and that score."""
-        while self._heap:
-            negated_score, negated_ap = heapq.heappop(self._heap)
+        while (fed := next(self._ranking, None)) or self._heap:
+            negated_score, negated_ap = (
+                heapq.heappushpop(self._heap, fed) if fed else heapq.heappop(self._heap)
+            )
             if self._scores[-negated_ap] == -negated_score:
                 self._scores[-negated_ap] = 0.0
                 return -negated_ap, -negated_score
@@ -163,7 +168,7 @@ class _Clock:
                 self._replan(affected)
         return True
 
-    def _carry_out_plan(self, ap: int) -> Iterable[int]:
+    def _carry_out_plan(self, ap: int) -> list[int]:
         """Returns the APs whose own plans it may have spoilt."""
         changed = {ap}
         for customer, seat in self._plan[ap]:
@@ -179,10 +184,7 @@ class _Clock:
         That stands only while its guests are worth the price, which keeps payments within the gains.
         """
         packing, price = self._packing, self._update_price(ap)
-        if (
-            self._loss[ap] == math.inf
-            and math.fsum(map(packing.gain.__getitem__, packing.guests[ap])) >= price
-        ):
+        if self._loss[ap] == math.inf and math.fsum(packing.gain[c] for c in packing.guests[ap]) >= price:
             return
         plan, loss = packing.plan_to_empty(ap, self._effort, enough_loss=price)
         if loss >= price:

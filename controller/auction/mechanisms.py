@@ -27,7 +27,7 @@ def _optimal(problem: Problem, bids: Floats, time_limit_seconds: float | None) -
 
 
 MECHANISMS: Mapping[str, Mechanism] = {
-    "clock": Mechanism(2, True, lambda problem, bids, _: clock.run(problem, bids)),
+    "clock": Mechanism(1, True, lambda problem, bids, _: clock.run(problem, bids)),
     "optimal": Mechanism(1, True, _optimal),
     "greedy-utilization": Mechanism(1, False, lambda problem, bids, _: greedy.by_utilization(problem, bids)),
     "greedy-customers": Mechanism(1, False, lambda problem, bids, _: greedy.by_customers(problem, bids)),

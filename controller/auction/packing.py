@@ -1,7 +1,7 @@
 """Customers seated on APs, within each AP's airtime and uplink. Nothing here knows a bid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -36,10 +36,10 @@ class Packing:
     def seated(self) -> dict[int, Seat]:
         return {customer: seat for customer, seat in enumerate(self.seat) if seat}
 
-    def in_range(self, ap: int) -> list[tuple[int, Seat]]:
+    def in_range(self, ap: int) -> Iterator[tuple[int, Seat]]:
         """The customers that have a link to the AP, each with its seat."""
         links = slice(self._first_link[ap], self._first_link[ap + 1])
-        return list(zip(self._customers_by_ap[links], self._seats_by_ap[links], strict=True))
+        return zip(self._customers_by_ap[links], self._seats_by_ap[links], strict=True)
 
     def close(self, ap: int) -> None:
         """Offer the AP's seats no more."""
@@ -110,29 +110,36 @@ class Packing:
     def plan_to_empty(self, ap: int, effort: int, enough_loss: float) -> tuple[list[Move], float]:
         """Moves that would take every customer off the AP, and the gain that they would lose.
 
-        Nothing is changed. Once the loss reaches `enough_loss` the plan is left unfinished.
+        Nothing is changed. Once the loss reaches `enough_loss`, the search ends with no moves.
         """
-        if (moves := self._direct_moves(ap)) is not None:
+        moves, awkward = self._direct_moves(ap)
+        if awkward is None:
             return moves, 0.0
         spare_mbps, self._spare_mbps[ap] = self._spare_mbps[ap], -math.inf
         history: list[Move] = []
         loss = 0.0
-        for guest in sorted(self.guests[ap], key=self._demand_mbps.__getitem__, reverse=True):
-            history.append(self.move(guest, None))
-            loss += self.squeeze_in(guest, effort, history)
-            if loss >= enough_loss:
+        # The guest that found no free seat goes first, so that a hopeless plan fails soonest.
+        for guest in sorted(self.guests[ap], key=awkward.__ne__):
+            history.append(self.move(guest, seat := self.free_seat(guest)))
+            if not seat and (loss := loss + self.squeeze_in(guest, effort, history)) >= enough_loss:
                 break
-        moves = [(customer, self.seat[customer]) for customer in dict(history)]
-        self.undo(history)
+        origins = dict(reversed(history))
+        moves = [(customer, self.seat[customer]) for customer in origins] if loss < enough_loss else []
+        for customer, origin in origins.items():
+            self.move(customer, origin)
         self._spare_mbps[ap] = spare_mbps
         return moves, loss
 
-    def _direct_moves(self, ap: int) -> list[Move] | None:
-        """The usual plan, in which every guest has a free seat elsewhere, found without moving anyone."""
+    def _direct_moves(self, ap: int) -> tuple[list[Move], int | None]:
+        """Free seats elsewhere for the AP's guests, and the first guest that has none, if any.
+
+        Most plans need no more, so this reserves the room without the cost of moving anyone.
+        """
         spare_mbps, spare_airtime, demand = self._spare_mbps, self._spare_airtime, self._demand_mbps
-        reserved = []
+        reserved, awkward = [], None
         for guest in self.guests[ap]:
             if not (seat := self.free_seat(guest, ap)):
+                awkward = guest
                 break
             spare_mbps[seat[0]] -= demand[guest]
             spare_airtime[seat[1]] -= seat[2]
@@ -140,7 +147,7 @@ class Packing:
         for guest, (other, radio, airtime) in reserved:
             spare_mbps[other] += demand[guest]
             spare_airtime[radio] += airtime
-        return [*reserved] if len(reserved) == len(self.guests[ap]) else None
+        return [*reserved], awkward
 
     def _cheapest_eviction(
         self, customer: int, struggles: Mapping[int, int], worth: float

@@ -61,5 +61,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
 def _utf8_or_windows(data: bytes) -> str:
     try:
         return data.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        # Reading damaged UTF-8 as a code page would garble every accent in it without a word.
+        if not data.decode("utf-8", "ignore").isascii():
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"line {line} is not UTF-8, though other text is; save it again as UTF-8"
+            ) from error
         return data.decode(_WINDOWS_WESTERN)

@@ -32,6 +32,7 @@ def test_a_named_code_page_is_used_unless_the_file_is_marked():
     [
         (b"PK\x03\x04sheet", None, "workbook"),
         (b"abc\x81", None, "not UTF-8 or Windows-1252 text at byte 3"),
+        ("café\n".encode() + b"caf\xe9", None, "line 2 is not UTF-8, though other text is"),
         (b"caf\xe9", "utf-8", "not utf-8 text at byte 3"),
         (TEXT.encode("utf-16")[:-1], None, "not utf-16 text"),
         (b"a long enough line with one \0 in it", None, "NUL"),
