@@ -10,7 +10,8 @@ import socket
 import ssl
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable
+from typing import Any
 
 import aiomqtt
 import structlog
@@ -21,6 +22,8 @@ from controller.settings.model import BrokerSettings
 log = structlog.get_logger()
 
 KEEPALIVE_SECONDS = 10
+SUBSCRIBE_SECONDS = 30
+TOPICS_PER_PACKET = 1000
 
 Receiver = Callable[[str, bytes, bool], None]
 """Takes the topic, the payload, and whether the message was retained."""
@@ -45,23 +48,28 @@ class Connection:
     def __init__(
         self,
         settings: BrokerSettings,
-        topics: Sequence[str],
+        topics: Collection[str],
         receive: Receiver,
         on_change: Callable[[bool], None],
         longest_wait_seconds: float,
         in_flight: int = 128,
     ) -> None:
         self._settings, self._tls = settings, tls_context(settings)
-        self._topics, self._receive, self._on_change = topics, receive, on_change
+        self._topics, self._receive, self._on_change = set(topics), receive, on_change
         self._longest_wait_seconds, self._in_flight = longest_wait_seconds, in_flight
         self._outbox: OrderedDict[Hashable, tuple[str, bytes]] = OrderedDict()
         self._serials = itertools.count()
         self._sending = 0
-        self._work, self._idle = asyncio.Event(), asyncio.Event()
+        self._work, self._idle, self._topics_changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._idle.set()
         self.connected = False
         self.first_connected_at: float | None = None
         self.problem: str | None = "not yet connected to the broker"
+
+    def set_topics(self, topics: set[str]) -> None:
+        if topics != self._topics:
+            self._topics = topics
+            self._topics_changed.set()
 
     def publish_state(self, topic: str, payload: bytes, part: int = 0) -> None:
         """Replaces whatever is still waiting for this topic, and waits out a disconnection."""
@@ -100,15 +108,14 @@ class Connection:
     async def _session(self) -> None:
         async with self._new_client() as client:
             client.pending_calls_threshold = 2 * self._in_flight
-            granted = await client.subscribe([(topic, 1) for topic in self._topics])
-            if any(getattr(code, "is_failure", False) for code in granted):
-                raise aiomqtt.MqttError("it refused a subscription")
+            subscribed = await self._resubscribe(client, set())
             log.info("broker_connected", host=self._settings.host, port=self._settings.port)
             self.connected, self.problem = True, None
             self.first_connected_at = self.first_connected_at or time.monotonic()
             self._on_change(True)
             try:
                 async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self._follow_topics(client, subscribed))
                     for _ in range(self._in_flight):
                         tasks.create_task(self._send(client))
                     await anext(
@@ -117,6 +124,26 @@ class Connection:
             finally:
                 self.connected = False
                 self._on_change(False)
+
+    async def _follow_topics(self, client: aiomqtt.Client, subscribed: set[str]) -> None:
+        while await self._topics_changed.wait():
+            subscribed = await self._resubscribe(client, subscribed)
+
+    async def _resubscribe(self, client: aiomqtt.Client, subscribed: set[str]) -> set[str]:
+        """Adds before it removes, to miss nothing. All requests go at once: answers queue behind a flood."""
+        self._topics_changed.clear()
+        wanted = self._topics
+        requests: list[Awaitable[Any]] = []
+        requests += (
+            client.subscribe([(t, 1) for t in part], timeout=math.inf)
+            for part in _packets(wanted - subscribed)
+        )
+        requests += (client.unsubscribe(part, timeout=math.inf) for part in _packets(subscribed - wanted))
+        async with asyncio.timeout(SUBSCRIBE_SECONDS):
+            answers = await asyncio.gather(*requests)
+        if any(code.is_failure for codes in answers for code in codes or ()):
+            raise aiomqtt.MqttError("it refused a subscription")
+        return wanted
 
     def _new_client(self) -> aiomqtt.Client:
         """A fresh one for each attempt: one that has timed out cannot be used again."""
@@ -165,3 +192,8 @@ class Connection:
                 raise
             finally:
                 self._sending -= 1
+
+
+def _packets(topics: set[str]) -> list[list[str]]:
+    ordered = sorted(topics)
+    return [ordered[n : n + TOPICS_PER_PACKET] for n in range(0, len(ordered), TOPICS_PER_PACKET)]

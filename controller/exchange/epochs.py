@@ -176,6 +176,7 @@ class EpochLoop:
 
     async def _clear_and_commit(self, term: int, books: Books) -> Plan:
         standing = await asyncio.to_thread(admit_bidders, self._ledger, self.zone.name, books, self._settings)
+        self.zone.members = list(standing.members)
         if not self._in_step or standing.last_epoch != self.zone.epoch:
             await self._catch_up(standing.last_epoch)
             self._in_step = True

@@ -28,19 +28,24 @@ class Exchange:
         self.name = f"{socket.gethostname()}:{secrets.token_hex(4)}"
         self.faults = Faults(metrics)
         self._has_peers = ledger.file is None
-        topics = []
-        for zone in settings.zones:
-            topics += [protocol.topic(zone, "+", "bid"), protocol.topic(zone, "+", "report")]
-            topics += [zone_topic(zone, "demand"), zone_topic(zone, "observations")]
-            topics += [zone_topic(zone, "peers")] if self._has_peers else []
         longest_wait = min(5.0, settings.market.epoch_seconds / 8)
-        self.broker = Connection(
-            settings.broker, topics, self.receive, self._connection_changed, longest_wait
-        )
+        self.broker = Connection(settings.broker, (), self.receive, self._connection_changed, longest_wait)
         self.loops = {
             zone: EpochLoop(Zone(zone, settings, metrics), settings, ledger, self.broker, metrics, self.name)
             for zone in settings.zones
         }
+
+    async def _subscribe(self) -> None:
+        """Keep the subscriptions in step with who is flooding."""
+        while True:
+            topics = set()
+            for name, loop in self.loops.items():
+                for ap in loop.zone.senders(time.monotonic()):
+                    topics |= {protocol.topic(name, ap, "bid"), protocol.topic(name, ap, "report")}
+                topics |= {zone_topic(name, "demand"), zone_topic(name, "observations")}
+                topics |= {zone_topic(name, "peers")} if self._has_peers else set()
+            self.broker.set_topics(topics)
+            await asyncio.sleep(min(0.5, self.settings.market.epoch_seconds))
 
     def problems(self) -> list[str]:
         found = [self.broker.problem, *(loop.problem for loop in self.loops.values())]
@@ -48,14 +53,14 @@ class Exchange:
 
     async def run(self, stop: asyncio.Event) -> None:
         async with asyncio.TaskGroup() as tasks:
-            connection = tasks.create_task(self.broker.run())
+            broker = [tasks.create_task(self._subscribe()), tasks.create_task(self.broker.run())]
             heartbeats = [tasks.create_task(loop.leadership.run()) for loop in self.loops.values()]
             running = {loop: tasks.create_task(loop.run()) for loop in self.loops.values()}
             await stop.wait()
             await asyncio.gather(*(loop.stop(task) for loop, task in running.items()))
             if self.broker.connected:
                 await self.broker.flushed(FLUSH_ON_STOP_SECONDS)
-            for task in (connection, *heartbeats):
+            for task in (*broker, *heartbeats):
                 task.cancel()
         await asyncio.gather(*(loop.leadership.resign() for loop in self.loops.values()))
 

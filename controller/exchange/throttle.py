@@ -7,6 +7,8 @@ from ap_agent.protocol import MAX_MESSAGE_BYTES, NAME_PATTERN
 from controller.exchange.messages import RefusedError
 
 BYTES_PER_EPOCH = 4 * MAX_MESSAGE_BYTES
+FLOOD_ALLOWANCES = 10
+MUTE_EPOCHS = 10
 
 _NAME = re.compile(NAME_PATTERN)
 
@@ -20,6 +22,7 @@ class Throttle:
         self._messages, self._aps, self._epoch_seconds = messages_per_epoch, aps, epoch_seconds
         self._used: dict[str, tuple[int, int]] = {}
         self._renew_at = -math.inf
+        self._muted_until: dict[str, float] = {}
 
     def charge(self, ap: str, size: int, now: float) -> None:
         if now >= self._renew_at:
@@ -30,8 +33,16 @@ class Throttle:
             if len(self._used) >= self._aps:
                 raise RefusedError("full", f"the zone would exceed limits.aps_per_zone ({self._aps})")
         messages, octets = self._used.get(ap, (0, 0))
-        if messages >= self._messages or octets >= BYTES_PER_EPOCH:
+        self._used[ap] = messages + 1, octets + size
+        allowances = max(messages / self._messages, octets / BYTES_PER_EPOCH)
+        if allowances >= FLOOD_ALLOWANCES:
+            self._muted_until[ap] = now + MUTE_EPOCHS * self._epoch_seconds
+        if allowances >= 1:
             raise RefusedError(
                 "rate", f"more than {self._messages} messages or {BYTES_PER_EPOCH} bytes in an epoch"
             )
-        self._used[ap] = messages + 1, octets + size
+
+    def muted(self, now: float) -> set[str]:
+        """The APs that lately sent so much that even refusing it is too much work."""
+        self._muted_until = {ap: until for ap, until in self._muted_until.items() if until > now}
+        return set(self._muted_until)

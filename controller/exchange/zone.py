@@ -1,6 +1,6 @@
 """One zone's running state, and what each message does to it. No I/O; the time is passed in."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from ap_agent.protocol import Account, Bid, Directive, Report
 from controller.exchange.book import BidBook
@@ -28,6 +28,8 @@ class Zone:
         self.leases = OpenLeases()
         self.links = LinkHealth(rules.link_patience_seconds, rules.link_backoff_seconds)
         self.epoch = 0
+        self.members: Collection[str] = ()
+        """The APs in the ledger at the last close."""
         self._seating: Seating = {}
         self._opened_at = 0.0
         self._handovers = Handovers({}, {})
@@ -64,6 +66,14 @@ class Zone:
                 if not observation.reachable:
                     self.links.block((observation.customer, lease.ap), now)
         return matched
+
+    def senders(self, now: float) -> Collection[str]:
+        """Whom to subscribe to: `+`, or during a flood everybody else by name.
+
+        A broker keeps one queue for the controller, so a flood would push the other APs' bids out of it.
+        """
+        muted = self.throttle.muted(now)
+        return {*self.members, *self.bids.offers} - muted if muted else ["+"]
 
     def seating(self, now: float) -> Seating:
         """Empty once the leases have run out with no epoch to renew them."""

@@ -27,8 +27,14 @@ def parse_mac(text: str) -> str:
     return ":".join(digits[n : n + 2] for n in range(0, 12, 2))
 
 
+def _one_line(text: str) -> str:
+    if re.search(r"[\x00-\x1f\x7f]", text):
+        raise ValueError("holds a line break, a tab or another control character")
+    return text
+
+
 Mac = Annotated[str, Field(max_length=32), AfterValidator(parse_mac)]
-Label = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]*$")]
+Label = Annotated[str, Field(min_length=1, max_length=128), AfterValidator(_one_line)]
 FINITE = ConfigDict(allow_inf_nan=False)
 
 

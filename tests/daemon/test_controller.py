@@ -208,12 +208,18 @@ def test_a_flooding_ap_is_refused_while_the_others_are_served(mosquitto, control
     controller = controllers(mosquitto.port, market={"epoch_seconds": 1}).start()
     fleet, flooder = fleets(controller), clients(mosquitto.port)
     wait_for(lambda: served(fleet) > 18, "service")
-    for _ in range(3):
-        for n in range(3000):
-            flooder.mqtt.publish(
-                protocol.topic("north", "flood", "bid"), protocol.encode(bid(99, 9, sequence=n))
-            )
+    for n in range(1000):
+        flooder.mqtt.publish(protocol.topic("north", "flood", "bid"), protocol.encode(bid(99, 9, sequence=n)))
+    wait_for(lambda: controller.metric("messages_refused_total", reason="rate") > 500, "the refusals")
+    controller.wait_epochs(3)
+    assert controller.metric("aps_online") == 12
+
+    def heard():
+        flooder.publish(protocol.topic("north", "flood", "report"), b"still here")
         controller.wait_epochs(1)
-        assert controller.metric("aps_online") >= 12
-    wait_for(lambda: controller.metric("messages_refused_total", reason="rate") > 8000, "the refusals")
-    assert len(controller.events("message_refused")) <= 2
+        return controller.metric("messages_refused_total", kind="report")
+
+    assert not heard()
+    wait_for(heard, "the flooder to be heard again")
+    assert controller.metric("aps_online") == 12
+    assert len(controller.events("message_refused")) < 20

@@ -36,6 +36,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(text, encoding):
         ("2,34E+14;02aabbcc0002;1", "row 3: id looks like a long number"),
         ("b;ff:ff:ff:ff:ff:ff;1", "row 3: .* group address"),
         ("b;;1", "row 3: needs a MAC address or an identity"),
+        ("b\tc;02aabbcc0002;1", "row 3: id: holds a line break, a tab"),
         (";02aabbcc0002;1", "row 3: id: "),
         ("a;02aabbcc0002;1", "row 3: has the same id as row 2"),
         ("b;02:AA:BB:CC:00:01;1", "row 3: has the same MAC address as row 2"),
