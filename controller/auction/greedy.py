@@ -20,7 +20,8 @@ def by_customers(problem: Problem, bids: Floats) -> Award:
 
 def _run(problem: Problem, bids: Floats, weights: list[float]) -> Award:
     price_per_weight = {ap: bid / weights[ap] for ap, bid in enumerate(bids.tolist()) if weights[ap] > 0}
-    ranking = sorted(price_per_weight, key=price_per_weight.__getitem__)
+    # Twelve digits, so that a tie is still a tie once an advantage has scaled both bids.
+    ranking = sorted(price_per_weight, key=lambda ap: float(f"{price_per_weight[ap]:.12g}"))
     if not ranking:
         return Award({}, {})
 

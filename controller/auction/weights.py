@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from controller.auction.problem import SLACK, Floats, Problem
 
-# Both were tuned on seeded markets; the outcome changes little between half and double each.
+# Both were tuned on seeded markets, where the cost is flat around them.
 _RIVALRY_FLOOR = 2.0
 """Added to the rivalry for each customer, so that one with no other AP does not outweigh the rest."""
 _PULL_OF_THE_NEEDED = 5.0

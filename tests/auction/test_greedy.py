@@ -43,3 +43,12 @@ def test_an_ap_takes_customers_by_rising_airtime_and_skips_those_that_do_not_fit
         links=[*market.links, *(Link(name, "a", rate) for name, (_, rate) in wants.items())],
     )
     assert set(seats(clear(market, mechanism))) == {"fast", "slow"}
+
+
+@both
+@pytest.mark.parametrize("advantage", [0.05, 0.1, 0.2, 0.3])
+@pytest.mark.parametrize("bids", [{"a": 5, "b": 15}, {"b": 15, "a": 5}])
+def test_rounding_does_not_break_a_tie(mechanism, advantage, bids):
+    market = market_of({**bids, "last": 99}, {"x": "ab", "y": "b", "z": ["b", "last"]})
+    market = replace(market, aps=[replace(ap, advantage=advantage) for ap in market.aps])
+    assert seats(clear(market, mechanism))["x"] == next(iter(bids))
