@@ -1,11 +1,14 @@
 """The router's real radios, uplink and gate, made from its configuration."""
 
 import logging
+import time
 from collections import deque
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ap_agent.config.model import Config, Router
 from ap_agent.config.syntax import ConfigError
+from ap_agent.daemon import clock
 from ap_agent.gate.firewall import Firewall
 from ap_agent.gate.shaper import UPLOAD_DEVICE
 from ap_agent.interfaces import DeviceError
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
     from ap_agent.measure.capture import Captured
 
 log = logging.getLogger(__name__)
+
+SAMPLE_SECONDS = 1.0
 
 
 class Equipment:
@@ -46,8 +51,20 @@ class Equipment:
         self._captured = _capture(router.capture_interface) if router.capture_interface else deque()
         pinger.start()
 
-    def sample(self, now: float) -> None:
-        self.uplink.sample(now)
+    def guard_line(self) -> None:
+        """Sample the line for ever, and slow guests down as soon as the owner needs it.
+
+        This has a thread to itself, so that the owner never waits on a slow hostapd or a scan.
+        """
+        while True:
+            self.uplink.sample(now := clock.now())
+            with suppress(DeviceError):  # The next step builds the shaper again, or reports it.
+                self.gate.shaper.set_ceiling(self.uplink.spare(now))
+            time.sleep(SAMPLE_SECONDS)
+
+    def audit(self, now: float) -> None:
+        for bss in self.radios:
+            bss.audit()
         while self._captured:
             mac, signal_dbm, frequency_mhz = self._captured.popleft()
             for bss in self.radios:

@@ -19,13 +19,12 @@ from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import clock, status
 from ap_agent.daemon.broker import Connection
 from ap_agent.daemon.console import Console, sole_agent
-from ap_agent.daemon.equipment import Equipment, undo
+from ap_agent.daemon.equipment import SAMPLE_SECONDS, Equipment, undo
 from ap_agent.daemon.state import FileStore, remember_pause
 from ap_agent.radio.backend import TransitionAnswer
 
 log = logging.getLogger(__name__)
 
-SAMPLE_SECONDS = 1.0
 AUDIT_SECONDS = 5.0
 _RENEWAL_SECONDS = 3600.0
 
@@ -44,7 +43,7 @@ class Daemon:
         self._paused = config.router.pause_file.exists()
         self._signals: list[int] = []
         self._connections = 0
-        self._sample_due = self._audit_due = 0.0
+        self._audit_due = 0.0
 
     def run(self) -> None:
         """Until SIGTERM or SIGINT. SIGHUP reads the owner's terms again."""
@@ -62,10 +61,9 @@ class Daemon:
             tidy.callback(undo, router)
             tidy.callback(self._broker.close)
             tidy.callback(lambda: self._publish(self._agent.stop(clock.now())))
-            # Two samples come first, or the first bid would have no spare rate to offer.
-            self._equipment.sample(clock.now())
+            threading.Thread(target=self._equipment.guard_line, name="line", daemon=True).start()
             self._apply_terms()
-            time.sleep(SAMPLE_SECONDS / 2)
+            time.sleep(1.5 * SAMPLE_SECONDS)  # Until the second sample there is no spare rate to bid.
             self._broker.start()
             while self._heed_signals():
                 self._turn(console)
@@ -73,10 +71,12 @@ class Daemon:
 
     def _turn(self, console: Console) -> None:
         radios = {fd: radio for radio in self._equipment.radios if (fd := radio.fileno()) is not None}
-        timeout = max(min(self._agent.next_step, self._sample_due) - clock.now(), 0)
+        timeout = max(min(self._agent.next_step, self._audit_due) - clock.now(), 0)
         ready = select.select([self._alarm, console.socket.fileno(), *radios], [], [], timeout)[0]
         now = clock.now()
-        stirred = self._keep_watch(now)
+        if stirred := now >= self._audit_due:
+            self._audit_due = now + AUDIT_SECONDS
+            self._equipment.audit(now)
         if self._alarm in ready:
             os.read(self._alarm, 4096)
         for fd in radios.keys() & ready:
@@ -93,20 +93,6 @@ class Daemon:
             self._step()
         if console.socket.fileno() in ready:
             console.serve(self._answer)
-
-    def _keep_watch(self, now: float) -> bool:
-        """Sample the line and audit the radios when due, and return whether that calls for a step."""
-        if now < self._sample_due:
-            return False
-        self._sample_due = now + SAMPLE_SECONDS
-        self._equipment.sample(now)
-        if now >= self._audit_due:
-            self._audit_due = now + AUDIT_SECONDS - SAMPLE_SECONDS / 2
-            for radio in self._equipment.radios:
-                radio.audit()
-            return True
-        spare, passage = self._equipment.uplink.spare(now), self._agent.enforcer.passage
-        return spare.down_mbps < passage.down_mbps or spare.up_mbps < passage.up_mbps
 
     def _step(self) -> None:
         self._publish(self._agent.step(clock.now(), clock.wall()))

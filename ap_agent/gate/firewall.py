@@ -27,7 +27,7 @@ def listing(*what: str) -> rules.Listing:
 class Firewall:
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._shaper = Shaper(network)
+        self.shaper = Shaper(network)
         self._installed: str | None = None
         self._admitted: tuple[frozenset[str], float] | None = None
         self._offloaded = False
@@ -44,14 +44,14 @@ class Firewall:
         if now - self._audited_at >= _AUDIT_SECONDS:
             self._offloaded, self._audited_at = listing("flowtables").offloads_flows, now
             self._own_table("inet")
-            self._shaper.audit()
+            self.shaper.audit()
         if script != self._installed:
             run("nft", "-f", "-", script=script)
             self._installed, self._admitted, self._counters = script, None, {}
         if self._offloaded:
             self._admit(Passage(), now)
             raise DeviceError(OFFLOAD)
-        self._shaper.set_rates(Rates(passage.down_mbps, passage.up_mbps))
+        self.shaper.set_rates(Rates(passage.down_mbps, passage.up_mbps))
         self._admit(passage, now)
 
     def carried(self, now: float) -> Mapping[str, Traffic]:
@@ -68,7 +68,7 @@ class Firewall:
         except DeviceError:
             if self._network.index(self._network.guest_bridge) is not None:
                 return  # The bridge is the owner's, and so are its qdiscs.
-        self._shaper.remove()
+        self.shaper.remove()
 
     def _admit(self, passage: Passage, now: float) -> None:
         if (passage.macs, passage.until) != self._admitted:

@@ -4,8 +4,11 @@ Only the guests' bridge gets a qdisc. Their upload is shaped on an IFB device th
 redirected to. The WAN interface, and any SQM on it, is left alone.
 """
 
+import math
+import threading
 from contextlib import suppress
 
+from ap_agent.enforce.limits import LEAST_USEFUL_MBPS
 from ap_agent.interfaces import DeviceError, Rates
 from ap_agent.network import Network
 from ap_agent.programs import run
@@ -20,15 +23,22 @@ class Shaper:
         self._network, self._bridge = network, network.guest_bridge
         self._built_on: tuple[int | None, int | None] | None = None
         self._rates = _IDLE
+        self._wanted, self._ceiling = Rates(0.0, 0.0), Rates(math.inf, math.inf)
+        self._lock = threading.Lock()
 
     def set_rates(self, rates: Rates) -> None:
-        """A cut takes effect at once. A slight rise is not worth a run of tc."""
-        if self._built_on != self._devices():
-            self._build()
-        pairs = zip(rates, self._rates, strict=True)
-        if all(rates) and any(new < old or new > old * _WORTH_RAISING for new, old in pairs):
-            self._tc(self._qdiscs(rates))
-            self._rates = rates
+        with self._lock:
+            self._wanted = rates
+            if self._built_on != self._devices():
+                self._build()
+            self._apply()
+
+    def set_ceiling(self, ceiling: Rates) -> None:
+        """What the owner leaves. It may be set from another thread, and overrides the rates."""
+        with self._lock:
+            self._ceiling = Rates(*(max(mbps, LEAST_USEFUL_MBPS) for mbps in ceiling))
+            if self._built_on:
+                self._apply()
 
     def audit(self) -> None:
         """Another program may have replaced a qdisc. They are then built again."""
@@ -51,6 +61,14 @@ class Shaper:
         ):
             with suppress(DeviceError):  # It was not there.
                 run(*command)
+
+    def _apply(self) -> None:
+        """A cut takes effect at once. A slight rise is not worth a run of tc."""
+        rates = Rates(*map(min, self._wanted, self._ceiling))
+        pairs = zip(rates, self._rates, strict=True)
+        if all(rates) and any(new < old or new > old * _WORTH_RAISING for new, old in pairs):
+            self._tc(self._qdiscs(rates))
+            self._rates = rates
 
     def _build(self) -> None:
         self.remove()

@@ -6,6 +6,7 @@ SUSTAINED_SAMPLES = 5
 TRICKLE_MBPS = 0.25
 
 _CROWDED_SHARE = 0.9
+_CROWDED_FACTOR = 4
 _BASELINE_SAMPLES = 300
 
 
@@ -20,26 +21,22 @@ class Headroom:
         self._reserve, self._peak_seconds = reserve, peak_seconds
         self._recent: deque[float] = deque(maxlen=SUSTAINED_SAMPLES)
         self._sustained: deque[tuple[float, float]] = deque()
-        self._burst_mbps = 0.0
 
-    def observe(self, total_mbps: float, guests_mbps: float, line_mbps: float, now: float) -> None:
+    def spare_mbps(self, total_mbps: float, guests_mbps: float, line_mbps: float, now: float) -> float:
+        """Take in a sample, and return the spare Mbit/s."""
         owner_mbps = max(total_mbps - guests_mbps, 0.0)
         # On a full line the counters show what the owner got, not what the owner wanted.
         crowded = guests_mbps > TRICKLE_MBPS and total_mbps > line_mbps * max(
             1 - self._reserve / 2, _CROWDED_SHARE
         )
-        self._burst_mbps = owner_mbps * (2 if crowded else 1)
+        burst_mbps = owner_mbps * (_CROWDED_FACTOR if crowded else 1)
         self._recent.append(owner_mbps)
         self._sustained.append((now, sum(self._recent) / len(self._recent)))
         while self._sustained[0][0] < now - self._peak_seconds:
             self._sustained.popleft()
-
-    def spare_mbps(self, line_mbps: float, now: float) -> float:
-        if not self._sustained or now - self._sustained[-1][0] > SUSTAINED_SAMPLES * 2:
-            return 0.0  # What cannot be measured is not offered.
         usable = line_mbps * (1 - self._reserve)
         beside_peak = usable - max(mbps for _, mbps in self._sustained)
-        return max(min(beside_peak, max(usable - self._burst_mbps, TRICKLE_MBPS)), 0.0)
+        return max(min(beside_peak, max(usable - burst_mbps, TRICKLE_MBPS)), 0.0)
 
 
 class Trust:
@@ -62,4 +59,4 @@ class Trust:
         if self._late >= 2:  # One slow reply is noise.
             self.share = max(self.share * 0.7, 0.1)
         elif not late:
-            self.share = min(self.share + 0.01, 1.0)
+            self.share = min(self.share + 0.03, 1.0)

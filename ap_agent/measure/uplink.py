@@ -1,5 +1,6 @@
 """Spare uplink, from the interfaces' byte counters."""
 
+import math
 from collections import deque
 
 from ap_agent.interfaces import DeviceError, Rates
@@ -7,11 +8,13 @@ from ap_agent.measure.counters import increase
 from ap_agent.measure.spare import Headroom, Trust
 from ap_agent.network import Network
 
-_LOADED_SHARE = 0.2
+_FRESH_SECONDS = 10.0
+_TELLING_LOAD = (0.2, 0.85)
+"""Below this, delay is not the line's doing. Above it, the line is as fast as stated, and merely full."""
 
 
 class MeasuredUplink:
-    """The Uplink of a real router. Call `sample` about once a second."""
+    """The Uplink of a real router. Call `sample` about once a second, from any one thread."""
 
     def __init__(
         self,
@@ -28,11 +31,12 @@ class MeasuredUplink:
         self._down, self._up = Headroom(reserve, peak_seconds), Headroom(reserve, peak_seconds)
         self._trust = Trust(max_delay_ms)
         self._last: tuple[float, int | None, list[int | None]] | None = None
+        self._latest = (-math.inf, Rates(0.0, 0.0))
 
     def spare(self, now: float) -> Rates:
-        down = self._down.spare_mbps(self.line.down_mbps, now)
-        up = self._up.spare_mbps(self.line.up_mbps, now)
-        return Rates(down * self._trust.share, up * self._trust.share)
+        """What cannot be measured is not offered."""
+        measured_at, spare = self._latest
+        return spare if now - measured_at <= _FRESH_SECONDS else Rates(0.0, 0.0)
 
     def sample(self, now: float) -> None:
         try:
@@ -57,8 +61,11 @@ class MeasuredUplink:
         )
         if down is None or up is None:
             return
-        self._down.observe(down / megabit, (guests_down or 0) / megabit, self.line.down_mbps, now)
-        self._up.observe(up / megabit, (guests_up or 0) / megabit, self.line.up_mbps, now)
+        spare_down = self._down.spare_mbps(
+            down / megabit, (guests_down or 0) / megabit, self.line.down_mbps, now
+        )
+        spare_up = self._up.spare_mbps(up / megabit, (guests_up or 0) / megabit, self.line.up_mbps, now)
         load = max(down / self.line.down_mbps, up / self.line.up_mbps) / megabit
         while self._round_trips_ms:
-            self._trust.observe(self._round_trips_ms.popleft(), load > _LOADED_SHARE)
+            self._trust.observe(self._round_trips_ms.popleft(), _TELLING_LOAD[0] < load < _TELLING_LOAD[1])
+        self._latest = (now, Rates(spare_down * self._trust.share, spare_up * self._trust.share))

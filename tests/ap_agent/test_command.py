@@ -16,6 +16,7 @@ from paho.mqtt import client as mqtt
 
 from ap_agent.protocol import Bid, Directive, decode, encode
 from tests.ap_agent.router import put, stand_in
+from tests.support.secure import SecureMarket
 from tests.support.system import ROOT, program, wait_for
 
 # What OpenWrt's python3-light leaves to other packages. Its python3-urllib brings email along.
@@ -187,3 +188,23 @@ def test_the_doctor_gives_a_remedy_for_each_failure_even_with_no_settings(router
     )
     assert "iw is not installed" in output
     assert len(re.findall(r"(?m)^FAIL.*\n {16}\S", output)) == output.count("FAIL")
+
+
+@pytest.mark.security
+def test_after_enrolment_it_reaches_the_shipped_broker_with_no_more_settings(router, tmp_path, controllers):
+    (router.root / "bin/openssl").symlink_to(program("openssl", "openssl"))
+    for name in ("ap", "zone", "broker_host", "broker_port"):
+        del router.settings[name]
+    router.configure()
+    assert "airlease-agent enrol" in router.run("run")[1]
+    market = SecureMarket(tmp_path, controllers)
+    try:
+        assert router.run("enrol", market.token("flat-12"))[0] == 0
+        assert re.search(r"(?m)^ok +broker .* with TLS", router.run("doctor")[1])
+        router.start("run")
+        status = wait_for(
+            lambda: "Earned   0.00" in (shown := router.run("status")[1]) and shown, "a directive"
+        )
+        assert "flat-12, in zone north" in status
+    finally:
+        market.broker.stop()

@@ -1,5 +1,6 @@
 """Spare uplink, airtime, rates, and what stays at home."""
 
+import socket
 from collections import deque
 
 import pytest
@@ -10,6 +11,7 @@ from ap_agent.measure.airtime import ASSUMED_FREE, Airtime
 from ap_agent.measure.counters import increase
 from ap_agent.measure.household import Household
 from ap_agent.measure.nearby import Nearby
+from ap_agent.measure.ping import Pinger
 from ap_agent.measure.rates import Phy, goodput_mbps, phy_rate_mbps, rate_steps
 from ap_agent.measure.spare import TRICKLE_MBPS
 from ap_agent.measure.stations import FRESH_SECONDS, StationBook
@@ -19,6 +21,7 @@ from ap_agent.radio.backend import Probe, Status
 from ap_agent.radio.bss import LeasedBss, least_phy
 from tests.ap_agent.bench import ELSEWHERE, PHONE, TABLET
 from tests.ap_agent.router import RECORDED, network_in, put, stand_in
+from tests.support.system import wait_for
 
 STEPS = rate_steps(Phy.HT, 20)
 
@@ -76,7 +79,7 @@ def test_guests_traffic_is_not_the_owners(tmp_path):
 def test_on_a_full_line_the_owner_is_taken_to_want_more(tmp_path):
     line = Line(tmp_path)
     line.carry(10, guests_down=80)
-    assert line.carry(1, down=30, guests_down=70) == (30, 18)
+    assert line.carry(1, down=18, guests_down=80) == (18, 18)
 
 
 def test_a_burst_squeezes_guests_and_only_sustained_use_evicts_them(tmp_path):
@@ -103,6 +106,23 @@ def test_latency_under_load_lowers_the_offer_and_latency_at_rest_does_not(tmp_pa
     assert line.carry(5, ping_ms=300) == (90, 18)
     assert line.carry(3, guests_down=50, ping_ms=300) == (90 * 0.49, 18 * 0.49)
     assert line.carry(60, guests_down=30, ping_ms=15) == (90, 18)
+
+
+def test_the_owners_own_full_buffer_says_nothing_of_the_line(tmp_path):
+    line = Line(tmp_path)
+    line.carry(5, ping_ms=12)
+    line.carry(30, down=100, ping_ms=300)
+    assert line.carry(66) == (90, 18)
+
+
+def test_a_real_echo_is_timed():
+    try:
+        socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP).close()
+    except PermissionError:
+        pytest.skip("needs CAP_NET_RAW")
+    pinger = Pinger("127.0.0.1")
+    pinger.start()
+    assert 0 < wait_for(lambda: pinger.round_trips_ms, "an echo")[0] < 2000
 
 
 def test_the_wans_own_ipv6_link_is_found(tmp_path):
