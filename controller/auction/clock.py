@@ -18,6 +18,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.auction.collector import collector_paused
 from controller.auction.packing import Move, Packing
 from controller.auction.problem import SLACK, Award, Floats, Problem
 from controller.auction.weights import Weights
@@ -30,6 +31,7 @@ _REWEIGH_AFTER = 0.15
 """The share of the active APs that is rejected between one weighing and the next."""
 
 
+@collector_paused()
 def run(problem: Problem, bids: Floats) -> Award:
     return _Clock(problem, _Queue(bids)).run()
 

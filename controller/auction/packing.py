@@ -26,7 +26,6 @@ class Packing:
         self._spare_mbps: list[float] = (problem.capacity_mbps + SLACK).tolist()
         self._spare_airtime: list[float] = (problem.free_airtime + SLACK).tolist()
 
-        # Flat lists, because a container for each link would keep the garbage collector busy.
         by_ap = np.argsort(links.ap, kind="stable")
         seats = [seat for options in self.options for seat in options]
         self._seats_by_ap = [seats[link] for link in by_ap.tolist()]

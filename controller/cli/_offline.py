@@ -1,6 +1,5 @@
 """What the commands that work on market files have in common."""
 
-import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -67,14 +66,8 @@ def working(description: str) -> Iterator[None]:
 
 
 def load(file: Path) -> Market:
-    # A market has no cycles and lives as long as the command, so collecting it would only cost time.
-    gc.disable()
-    try:
-        with working("Reading"):
-            return read_market(file)
-    finally:
-        gc.freeze()
-        gc.enable()
+    with working("Reading"):
+        return read_market(file)
 
 
 def clear_and_check(market: Market, mechanism: str, time_limit_seconds: float | None) -> Outcome:

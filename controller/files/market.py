@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict  # pydantic rejects typing's before Python 3.12
 
+from controller.auction.collector import collector_paused
 from controller.auction.market import (
     DEFAULT_RADIO,
     AccessPoint,
@@ -74,6 +75,7 @@ def read_market(path: Path | str) -> Market:
         raise InputError(f"{path}: {error}") from error
 
 
+@collector_paused()
 def parse_market(text: str) -> Market:
     document = _validated(_decoded(text))
     aps = [
@@ -218,7 +220,8 @@ def _refuse_repeats(kind: str, names: Iterable[str]) -> None:
 def _links(entries: list[_Link], aps: list[AccessPoint], customers: list[Customer]) -> list[Link]:
     ap_by_id = {ap.id: ap for ap in aps}
     customer_ids = {customer.id: customer.id for customer in customers}
-    links: dict[tuple[str, str, str], Link] = {}
+    heard: dict[str, dict[str, set[str]]] = {ap.id: {radio: set() for radio in ap.radios} for ap in aps}
+    links = []
     for position, entry in enumerate(entries):
         ap, customer = ap_by_id.get(entry["ap"]), customer_ids.get(entry["customer"])
         if ap is None:
@@ -227,13 +230,14 @@ def _links(entries: list[_Link], aps: list[AccessPoint], customers: list[Custome
             fault = "customer is not the id of any customer"
         elif (radio := entry.get("radio") or _only_radio(ap)) not in ap.radios:
             fault = f"radio must be one of that AP's radios, {list(ap.radios)}"
-        elif (key := (customer, ap.id, radio)) in links:
+        elif customer in (customers_heard := heard[ap.id][radio]):
             fault = "it is repeated"
         else:
-            links[key] = Link(customer, ap.id, entry["rate_mbps"], radio)
+            customers_heard.add(customer)
+            links.append(Link(customer, ap.id, entry["rate_mbps"], radio))
             continue
         raise InputError(f"{_subject('links', position, entry)}: {fault}")
-    return list(links.values())
+    return links
 
 
 def _only_radio(ap: AccessPoint) -> str:
