@@ -1,0 +1,77 @@
+"""Runs the lab's machine, and beside it the controller: `python -m tests.lab.host OUT QEMU...`.
+
+Emulated, the controller would take minutes to start. The scenarios reach it through files in OUT: they make
+controller.start and controller.stop, and read controller.status and leases.json.
+"""
+
+import json
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+from tests.lab.parts import EPOCH, GRACE
+from tests.support.system import BIN, free_port
+
+SETTINGS = """zones = ["lab"]
+broker = {{ port = {broker_port} }}
+http = {{ port = {http_port} }}
+enrolment = {{ required = false }}
+
+[market]
+epoch_seconds = {epoch}
+grace_seconds = {grace}
+gain_per_hour = 20
+incumbent_advantage = 0
+refine_demand = false
+"""
+
+
+def publish(file, value):
+    file.with_suffix(".new").write_text(json.dumps(value))
+    file.with_suffix(".new").replace(file)
+
+
+def copy_leases(out):
+    # Until the controller has made it, there is no ledger to read.
+    with (
+        suppress(sqlite3.OperationalError),
+        closing(sqlite3.connect(f"{(out / 'ledger.db').as_uri()}?mode=ro", uri=True)) as ledger,
+    ):
+        ledger.row_factory = sqlite3.Row
+        publish(
+            out / "leases.json", [dict(row) for row in ledger.execute("select * from leases order by epoch")]
+        )
+
+
+def main(out, qemu):
+    port, config = free_port(), out / "controller.toml"
+    config.write_text(SETTINGS.format(broker_port=port, http_port=free_port(), epoch=EPOCH, grace=GRACE))
+    # `restrict` leaves the machine no way out. This one forwarded port is the only way in.
+    nic = f"user,model=virtio-net-pci,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:{port}-10.0.2.15:1883"
+    machine, controller, stopped = subprocess.Popen([*qemu, "-nic", nic]), None, False
+    try:
+        while machine.poll() is None:
+            time.sleep(0.5)
+            if controller is None and (out / "controller.start").exists():
+                with (out / "controller.log").open("w") as log:
+                    controller = subprocess.Popen(
+                        [BIN / "airlease", "run", "--config", config], stdout=log, stderr=log
+                    )
+            if controller and not stopped:
+                if (out / "controller.stop").exists():
+                    controller.terminate()
+                    controller.wait()
+                copy_leases(out)
+                if stopped := controller.poll() is not None:
+                    publish(out / "controller.status", controller.returncode)
+    finally:
+        for process in filter(None, (machine, controller)):
+            process.terminate()
+            process.wait()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])

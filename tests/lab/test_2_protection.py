@@ -1,0 +1,102 @@
+"""What guests cannot do to the owner."""
+
+import subprocess
+
+from tests.lab.machine import INTERNET, INTERNET_V6, Process, Transfer, inside, run, until
+from tests.lab.parts import DOWN_MBPS
+
+CONNECT = "exec 3<>/dev/tcp/{}/8080"
+
+
+def test_guests_reach_the_internet_dhcp_and_dns_and_nothing_else(lab):
+    phone, tablet, owner = lab.phone, lab.tablet, lab.owner
+    lab.serve(lab.ap1, phone, tablet)
+    assert phone.reaches(INTERNET_V6, 30)
+    run("phone", "busybox", "udhcpc", "-i", phone.interface, "-n", "-q", "-t", 10, "-s", "/bin/true")
+    for gateway in ("10.77.0.1", "fd77::1"):
+        assert INTERNET in run("phone", "busybox", "nslookup", "-type=a", "lab.test", gateway).stdout
+
+    home = [owner.address, owner.address_v6]
+    router = ["10.77.0.1", "fd77::1", "192.168.1.1", "fd10::1", "192.168.0.11"]
+    modem = ["192.168.0.1", "2001:db8:1::1"]
+    guests = [tablet.address, tablet.address_v6]
+    # First show that each one answers somebody, or its silence would prove nothing.
+    assert answering("owner", router + modem, 20) == router + modem
+    assert answering("ap1", home, 20) == home
+    assert tablet.reaches(INTERNET_V6, 30)
+    assert answering("phone", home + router + modem + guests, 4) == []
+    assert answering("owner", guests, 4) == []
+
+    admin_page = Process("admin-page", "ap1", "busybox", "httpd", "-f", "-p", 8080, "-h", "/run/tmp")
+    until(lambda: opens("owner", "10.77.0.1") and opens("owner", "fd77::1"), "the router's own page")
+    assert not opens("phone", "10.77.0.1") and not opens("phone", "fd77::1")
+    admin_page.stop()
+
+    # Nor can one guest reach the other by way of the router.
+    run("phone", "ip", "route", "add", tablet.address, "via", "10.77.0.1")
+    assert not phone.reaches(tablet.address)
+
+
+def answering(host, addresses, seconds):
+    command = ("ping", "-n", "-c1", f"-w{seconds}")
+    pings = {a: subprocess.Popen(inside(host, *command, a), stdout=subprocess.DEVNULL) for a in addresses}
+    return [address for address, ping in pings.items() if ping.wait() == 0]
+
+
+def opens(host, address):
+    return run(host, "timeout", 4, "bash", "-c", CONNECT.format(address), check=False).returncode == 0
+
+
+def test_a_guest_gets_the_leased_rate_both_ways(lab):
+    lab.serve(lab.ap1, lab.phone, mbps=1.5)
+    down = Transfer("phone", 10, "--reverse", "--omit", 2).mbps()
+    up = Transfer("phone", 10, "--omit", 2).mbps()
+    lab.note(f"a guest with a lease of 1.5 Mbit/s got {down:.2f} down and {up:.2f} up")
+    assert 1.35 <= down <= 1.65 and 1.35 <= up <= 1.65
+
+    def counted(key):
+        reports = lab.operator.messages(lab.ap1, "report")
+        accounts = {a["epoch"]: a for report in reports for a in report.get("accounts", ())}
+        return sum(guest.get(key, 0) for account in accounts.values() for guest in account["guests"])
+
+    until(
+        lambda: counted("down_bytes") > down * 10e6 / 8 and counted("up_bytes") > up * 10e6 / 8, "the bytes"
+    )
+
+
+def test_a_pause_releases_guests_at_once(lab):
+    lab.serve(lab.ap1, lab.phone)
+    assert "connected" in lab.ap1.command("status").stdout
+    assert lab.ap1.command("pause").returncode == 0
+    assert not lab.ap1.admits(lab.phone)
+    until(lambda: lab.phone.bssid() != lab.ap1.bssid, "the phone to be released", timeout=10)
+    until(
+        lambda: lab.operator.messages(lab.ap1, "bid")[-1]["capacity_mbps"] == 0, "the offer to be withdrawn"
+    )
+    assert lab.ap1.command("resume").returncode == 0
+    until(lambda: lab.operator.messages(lab.ap1, "bid")[-1]["capacity_mbps"] > 0, "the offer to return")
+
+
+def test_nothing_is_offered_while_flows_are_offloaded(lab):
+    assert lab.ap2.command("doctor").returncode == 0
+    flowtable = "inet router fast"
+    run("ap2", "nft", f"add flowtable {flowtable} {{ hook ingress priority 0; devices = {{ wan }}; }}")
+    until(
+        lambda: lab.operator.messages(lab.ap2, "bid")[-1]["capacity_mbps"] == 0, "the offer to be withdrawn"
+    )
+    assert "FAIL  offload" in lab.ap2.command("doctor").stdout
+    run("ap2", "nft", f"delete flowtable {flowtable}")
+    until(lambda: lab.operator.messages(lab.ap2, "bid")[-1]["capacity_mbps"] > 0, "the offer to return")
+
+
+def test_the_owner_keeps_the_line_while_guests_saturate_it(lab):
+    lab.serve(lab.ap1, lab.phone, mbps=4)
+    guest = Transfer("phone", 90, "--reverse", "--parallel", 4)
+    until(lambda: lab.ap1.status()["lease"]["guests"][0]["down_bytes"] > 1e6, "the guest's download")
+    shared = Transfer("owner", 30, "--reverse").mbps()
+    guest.abandon()
+    most = DOWN_MBPS * 1448 / 1514  # TCP's payload in an Ethernet frame, which is what the line counts.
+    lab.note(
+        f"against four guest downloads the owner got {shared:.2f} Mbit/s, {shared / most:.0%} of the line"
+    )
+    assert shared >= 0.9 * most

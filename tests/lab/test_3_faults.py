@@ -1,0 +1,62 @@
+"""Parts restart, crash and stop. These run on the second router, which has no owner at home."""
+
+import time
+
+from tests.lab.machine import run, until
+from tests.lab.parts import EPOCH, GRACE
+
+TRACES = ["inet airlease", "bridge airlease", "cake a1: dev br-airlease", "ingress", "ifb-airlease"]
+
+
+def traces():
+    state = run("ap2", "sh", "-c", "nft list tables; tc qdisc show; ip -brief link").stdout
+    return [trace for trace in TRACES if trace in state]
+
+
+def test_the_agent_recovers_from_a_hostapd_restart(lab):
+    lab.serve(lab.ap2, lab.phone)
+    lab.ap1.configure(paused=True)  # From here on the phone has nowhere else to go.
+    lab.ap2.hostapd.stop()
+    until(lambda: lab.phone.bssid() is None, "the phone to lose its AP")
+    lab.ap2.start_hostapd()
+    until(lambda: lab.ap2.admits(lab.phone), "the access list to be restored")
+    assert lab.phone.connect() == lab.ap2.bssid
+    assert lab.phone.is_online()
+    until(
+        lambda: (lab.ap2.status()["lease"] or {}).get("guests", [{}])[0].get("connected"),
+        "the agent to see it",
+    )
+    refusals = lab.tablet.events(f"CTRL-EVENT-AUTH-REJECT {lab.ap2.bssid}")
+
+    def refused():
+        lab.tablet.try_again()
+        return lab.tablet.events(f"CTRL-EVENT-AUTH-REJECT {lab.ap2.bssid}") > refusals
+
+    until(refused, "the tablet to be refused", pause=2)
+
+
+def test_the_agent_restores_its_rules_and_shapers(lab):
+    run("ap2", "nft", "delete table inet airlease; delete table bridge airlease")
+    run("ap2", "tc", "qdisc", "del", "dev", "br-airlease", "root")
+    until(lambda: traces() == TRACES, "the rules and shapers", timeout=40)
+    assert lab.phone.is_online() and not lab.phone.reaches("192.168.0.1")
+
+
+def test_a_crashed_agents_guest_loses_access_when_the_lease_ends(lab):
+    assert lab.phone.is_online()
+    lab.ap2.agent.child.kill()
+    killed_at = time.monotonic()
+    until(lambda: not lab.phone.reaches(), "the kernel to shut the gate", timeout=EPOCH + GRACE + 10)
+    lab.note(f"a killed agent's guest was cut off within {time.monotonic() - killed_at:.0f} s")
+    assert lab.phone.bssid() == lab.ap2.bssid  # Nothing but the kernel has acted.
+    lab.ap2.start_agent()
+    until(lambda: lab.ap2.status().get("lease"), "the next agent to win a lease", timeout=180)
+    assert lab.phone.connect() == lab.ap2.bssid and lab.phone.is_online()
+
+
+def test_stopping_the_agent_undoes_its_changes(lab):
+    assert traces() == TRACES
+    assert lab.ap2.agent.stop() == 0
+    assert traces() == []
+    assert lab.ap2.ask("ACCEPT_ACL SHOW") == ""
+    until(lambda: lab.phone.bssid() is None, "the phone to be released")

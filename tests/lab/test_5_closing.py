@@ -1,0 +1,58 @@
+"""The controller stops, and the whole run is looked back on."""
+
+import re
+import time
+
+from ap_agent.programs import MAC
+from tests.lab.machine import until
+from tests.lab.parts import EPOCH, GRACE
+
+
+def test_without_the_controller_the_lease_runs_out(lab):
+    lab.phone.supplicant.stop()
+    lab.phone.start()
+    lab.ap1.configure(paused=False)
+    lab.operator.want(lab.phone, [lab.ap1])
+    until(lambda: lab.ap1.admits(lab.phone), "a lease")
+    assert lab.phone.connect() == lab.ap1.bssid and lab.phone.is_online()
+
+    assert lab.operator.stop_controller() == 0
+    stopped_at = time.monotonic()
+    until(lambda: lab.phone.bssid() is None, "the lease to run out", timeout=EPOCH + GRACE + 10)
+    lab.note(f"the last lease ran out {time.monotonic() - stopped_at:.0f} s after the controller stopped")
+    assert not lab.phone.reaches() and lab.ap1.status()["lease"] is None
+
+
+def test_the_ledger_agrees_with_what_each_ap_was_told(lab):
+    leases = lab.operator.leases()
+    for router in lab.routers:
+        told = {
+            d["epoch"]: d["payment_micros"]
+            for d in lab.operator.messages(router, "directive")
+            if d.get("guests")
+        }
+        own = [lease for lease in leases if lease["ap"] == router.name]
+        assert told and told.items() <= {lease["epoch"]: lease["amount_micros"] for lease in own}.items()
+        assert all(
+            lease["bid_micros"] <= lease["amount_micros"] >= (lease["paid_micros"] or 0) for lease in own
+        )
+        assert 0 < router.status()["earned_micros"] <= sum(lease["paid_micros"] or 0 for lease in own)
+
+
+def test_the_owners_station_was_never_disturbed(lab):
+    assert (lab.owner.events("CTRL-EVENT-CONNECTED"), lab.owner.events("CTRL-EVENT-DISCONNECTED")) == (1, 0)
+    assert lab.owner.events("WNM") == 0
+    assert lab.owner.is_online()
+
+
+def test_nothing_about_the_owners_devices_left_the_ap(lab):
+    sent = str(lab.operator.messages(lab.ap1, "bid") + lab.operator.messages(lab.ap1, "report"))
+    assert lab.phone.mac in sent
+    assert lab.owner.mac not in sent and lab.owner.bssid() not in sent
+
+
+def test_the_agents_logged_no_address_or_identity(lab):
+    for router in lab.routers:
+        log = router.agent.log.read_text()
+        assert "connected to the broker" in log
+        assert not re.search(f"{MAC}|@lab|Traceback", log)
