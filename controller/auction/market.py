@@ -14,7 +14,7 @@ class AccessPoint:
     radios: Mapping[str, float] = field(default_factory=lambda: {DEFAULT_RADIO: 1.0})
     """Each radio's free airtime, from 0 to 1."""
     advantage: float = 0.0
-    """It competes as if it had bid `bid / (1 + advantage)`. Must be fixed before bids are read."""
+    """It competes as if it had bid `bid / (1 + advantage)`, so below 0 it is a handicap."""
 
 
 @dataclass(frozen=True, slots=True)

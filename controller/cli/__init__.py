@@ -1,7 +1,9 @@
 """The `airlease` command. Each subcommand is the `command` of the module of its name."""
 
 import importlib
+import io
 import pkgutil
+import sys
 
 import click
 
@@ -33,3 +35,5 @@ class _Subcommands(click.Group):
 @click.version_option(package_name="airlease")
 def main() -> None:
     """Lease spare WiFi capacity by reverse auction."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the terminal's encoding.

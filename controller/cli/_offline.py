@@ -1,11 +1,9 @@
 """What the commands that work on market files have in common."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 import click
 from rich.console import Console
@@ -14,27 +12,11 @@ from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
 from controller.auction.check import violations
 from controller.auction.market import Market, Outcome
 from controller.auction.mechanisms import MECHANISMS, clear
+from controller.cli._options import Number
 from controller.files.market import read_market
-
-
-class Number(click.FloatRange):
-    """A range that also refuses NaN and infinity, which `FloatRange` lets through."""
-
-    name = "number"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        if not math.isfinite(number):
-            self.fail(f"{value} is not a finite number.", param, ctx)
-        return number
-
 
 SECONDS = Number(min=0, min_open=True)
 market_argument = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-mechanism_option = click.option(
-    "--mechanism", "-m", type=click.Choice(list(MECHANISMS)), default="clock", help="The auction to run."
-)
 mechanisms_option = click.option(
     "--mechanism",
     "-m",

@@ -29,7 +29,6 @@ config_option = click.option(
     help="The controller's settings.",
 )
 zone_option = click.option("--zone", help="Needed where there are several.")
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
 def api_options(command: F) -> F:

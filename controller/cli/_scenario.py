@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import click
 
-from controller.cli._offline import Number
+from controller.cli._options import Number
 from controller.simulation.scenario import Scenario
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])

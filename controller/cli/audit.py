@@ -5,19 +5,19 @@ from pathlib import Path
 import click
 
 from controller.auction.audit import Lie, best_lies
-from controller.cli import _offline
+from controller.cli import _offline, _options
 from controller.cli._offline import money
 from controller.cli._tables import print_table
 
 
 @click.command()
 @_offline.market_argument
-@_offline.mechanism_option
+@_options.mechanism_option
 @click.option("--ap", "chosen", multiple=True, metavar="ID", help="Try only this AP. May be repeated.")
 @click.option(
     "--tries", type=click.IntRange(min=1), default=12, help="Evenly spaced bids to try for each AP."
 )
-@_offline.json_option
+@_options.json_option
 def command(file: Path, mechanism: str, chosen: tuple[str, ...], tries: int, as_json: bool) -> None:
     """Search a market file for a false bid that would pay.
 

@@ -3,7 +3,8 @@ from pathlib import Path
 
 import click
 
-from controller.cli._operator import Api, api_options, json_option
+from controller.cli._operator import Api, api_options
+from controller.cli._options import json_option
 from controller.cli._tables import print_table
 
 

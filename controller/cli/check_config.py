@@ -3,7 +3,8 @@ from pathlib import Path
 import click
 from sqlalchemy import make_url
 
-from controller.cli._operator import config_option, json_option
+from controller.cli._operator import config_option
+from controller.cli._options import json_option
 from controller.daemon.controller import warnings
 from controller.enrolment.keystore import Keystore
 from controller.exchange.connection import tls_context

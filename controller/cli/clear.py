@@ -7,7 +7,7 @@ import click
 from controller.auction.market import Market, Outcome
 from controller.auction.measures import measure
 from controller.auction.mechanisms import MECHANISMS
-from controller.cli import _offline
+from controller.cli import _offline, _options
 from controller.cli._offline import money
 from controller.cli._tables import print_table
 from controller.files.market import outcome_document
@@ -17,9 +17,9 @@ _MOST_ROWS = 500
 
 @click.command()
 @_offline.market_argument
-@_offline.mechanism_option
+@_options.mechanism_option
 @click.option("--time-limit", type=_offline.SECONDS, help="Seconds that `optimal` may spend.  [default: any]")
-@_offline.json_option
+@_options.json_option
 def command(file: Path, mechanism: str, time_limit: float | None, as_json: bool) -> None:
     """Clear a market file: who wins, and what each is paid."""
     market = _offline.load(file)

@@ -10,7 +10,7 @@ import click
 from controller.auction.market import Market
 from controller.auction.measures import measure
 from controller.auction.mechanisms import MECHANISMS
-from controller.cli import _offline
+from controller.cli import _offline, _options
 from controller.cli._tables import print_table
 
 _ROWS: dict[str, tuple[str, Callable[[Any], object]]] = {
@@ -30,7 +30,7 @@ _ROWS: dict[str, tuple[str, Callable[[Any], object]]] = {
 @_offline.market_argument
 @_offline.mechanisms_option
 @_offline.time_limit_option
-@_offline.json_option
+@_options.json_option
 def command(file: Path, mechanisms: list[str], time_limit: float, as_json: bool) -> None:
     """Clear a market file with each mechanism, side by side."""
     market = _offline.load(file)

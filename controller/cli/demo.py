@@ -8,6 +8,7 @@ import click
 
 from ap_agent.protocol import MICROS
 from controller.auction.mechanisms import MECHANISMS
+from controller.cli._options import Number, mechanism_option
 from controller.files import InputError
 from controller.files.sites import read_sites
 from controller.ledger.epochs import EpochSummary
@@ -29,14 +30,12 @@ _ROW = "{:>5}  {:>6}  {:>7}  {:>15}  {:>17}  {:>5}  {:>7}  {:>9}  {:>8}"
 )
 @click.option("--customers", type=click.IntRange(0, 200_000), help="By default two for each AP.")
 @click.option("--epochs", type=click.IntRange(1), help=f"By default what fits in {DEFAULT_SECONDS} s.")
-@click.option(
-    "--epoch-seconds", type=click.FloatRange(0.05, 3600), help="By default 2, or more for a large fleet."
-)
+@click.option("--epoch-seconds", type=Number(0.05, 3600), help="By default 2, or more for a large fleet.")
 @click.option(
     "--sites", type=click.Path(dir_okay=False, path_type=Path), help="A CSV with latitude and longitude."
 )
 @click.option("--encoding", help="The code page of --sites, if not Unicode or Windows-1252.")
-@click.option("--mechanism", type=click.Choice(list(MECHANISMS)), default="clock")
+@mechanism_option
 @click.option("--seed", type=int, default=1)
 @click.option(
     "--http-port", type=click.IntRange(1, 65535), help="For the operations page. By default any free one."

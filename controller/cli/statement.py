@@ -1,10 +1,10 @@
+import codecs
 import csv
 import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import TextIO
 
 import click
 
@@ -46,7 +46,7 @@ def command(
     with open_ledger(settings) as ledger:
         lines = statement(ledger, grouping, start, end, owner)
         if form == "csv":
-            _write_csv(sys.stdout, labels, lines, currency)
+            _write_csv(codecs.getwriter("utf-8")(sys.stdout.buffer), labels, lines, currency)
             return
         listed = list(lines)
     total = Line(
@@ -91,7 +91,7 @@ def _record(labels: Sequence[str], line: Line) -> dict[str, object]:
     return {**dict(zip(labels, line.labels, strict=True)), "leases": line.leases, **amounts}
 
 
-def _write_csv(out: TextIO, labels: Sequence[str], lines: Iterable[Line], currency: str) -> None:
+def _write_csv(out: codecs.StreamWriter, labels: Sequence[str], lines: Iterable[Line], currency: str) -> None:
     """With no total row, so that a column sums to the ledger."""
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     writer.writerow([*labels, "leases", *_AMOUNTS, "currency"])

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from controller.cli._operator import Api, api_options, json_option
+from controller.cli._operator import Api, api_options
+from controller.cli._options import json_option
 from controller.ledger.statements import money
 
 

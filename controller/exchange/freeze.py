@@ -91,7 +91,7 @@ def _access_point(ap: str, offer: Offer, trust: float, advantage: float) -> Acce
         offer.bid.price_micros_per_hour / MICROS,
         offer.bid.capacity_mbps * trust,
         {radio.name: radio.free_airtime * trust for radio in offer.bid.radios},
-        (1 + advantage) * max(trust, 0.01) - 1,
+        max((1 + advantage) * trust - 1, -0.99),
     )
 
 

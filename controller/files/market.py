@@ -28,6 +28,7 @@ _ONE_FREE_RADIO = {DEFAULT_RADIO: 1.0}
 _Name = Annotated[str, Field(min_length=1)]
 # The ceiling keeps every sum and product of amounts finite.
 _Amount = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False, strict=True)]
+_Advantage = Annotated[float, Field(ge=-0.99, le=1e15, allow_inf_nan=False, strict=True)]
 _Share = Annotated[float, Field(ge=0, le=1, allow_inf_nan=False, strict=True)]
 
 
@@ -36,7 +37,7 @@ class _AccessPoint(TypedDict):
     bid: _Amount
     capacity_mbps: _Amount
     radios: NotRequired[dict[_Name, _Share] | None]
-    advantage: NotRequired[_Amount | None]
+    advantage: NotRequired[_Advantage | None]
 
 
 class _Customer(TypedDict):
