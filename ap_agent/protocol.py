@@ -88,6 +88,10 @@ class RateStep(_Message):
     rate_mbps: float = field(metadata=_MBPS)
 
 
+def rate_at(steps: tuple[RateStep, ...], signal_dbm: float) -> float:
+    return max((step.rate_mbps for step in steps if signal_dbm >= step.signal_dbm), default=0.0)
+
+
 @dataclass(frozen=True, slots=True)
 class Radio(_Message):
     """The leased BSS on one radio."""

@@ -5,60 +5,69 @@ from collections import deque
 
 import numpy as np
 
-from controller.auction.market import Market
-from controller.auction.packing import Move, Packing
-from controller.auction.problem import Award, Problem, Seat
+from controller.auction.packing import (
+    NONE,
+    Move,
+    Packing,
+    empty_packing,
+    fits,
+    free_seat,
+    guests_of,
+    move,
+    seats_taken,
+    squeeze_in,
+    undo,
+)
+from controller.auction.problem import ANY_RADIO, Award, Problem, Seat
 
 _EFFORT = 100
 
 
-def reseat(market: Market, problem: Problem, award: Award) -> dict[int, Seat]:
+def reseat(problem: Problem, award: Award) -> dict[int, Seat]:
     """Seats that gain at least what the award's do, with customers left where they are if possible."""
-    if all(customer.current_ap is None for customer in market.customers):
+    if not (problem.current_ap >= 0).any():
         return award.seats
     links = problem.usable_links
-    packing = Packing(problem, links.where(np.isin(links.ap, list(award.payments))))
-    same_radio, same_ap = _current_seats(market, problem, packing)
+    links = links.where(np.isin(links.ap, list(award.payments)))
+    packing = empty_packing(problem, links)
+
+    awarded_radio = np.full(len(problem.gain), NONE)
+    awarded_radio[list(award.seats)] = [radio for _, radio, _ in award.seats.values()]
+    given = np.flatnonzero(links.radio == awarded_radio[links.customer])
+    awarded = dict(zip(links.customer[given].tolist(), given.tolist(), strict=True))
+    on_ap = links.ap == problem.current_ap[links.customer]
+    radio_now = problem.current_radio[links.customer]
+    on_radio = (radio_now == ANY_RADIO) | (radio_now == links.radio)
+    same_radio, same_ap = (np.flatnonzero(on_ap & kept).tolist() for kept in (on_radio, ~on_radio))
 
     # Nobody changes radio until everyone who can keep theirs has it.
-    for customer, seat in (*same_radio, *same_ap):
-        if packing.seat[customer] is None and packing.fits(customer, seat):
-            packing.move(customer, seat)
-    _make_up_the_gain(packing, award.seats)
+    for seat in (*same_radio, *same_ap):
+        customer = packing.seats[seat].customer
+        if packing.customers[customer].seat == NONE and fits(packing, seat):
+            move(packing, customer, seat)
+    _make_up_the_gain(packing, awarded)
     _bring_back(packing, same_radio)
-    for customer in award.seats:
-        if packing.seat[customer] is None:
-            packing.move(customer, packing.free_seat(customer))
-    return packing.seated()
+    _take_free_seats(packing, awarded)
+    return links.seated(seats_taken(packing))
 
 
-def _current_seats(
-    market: Market, problem: Problem, packing: Packing
-) -> tuple[list[tuple[int, Seat]], list[tuple[int, Seat]]]:
-    """Customers' seats on the winners that they are on now: on the same radio, and on another."""
-    same_radio: list[tuple[int, Seat]] = []
-    same_ap: list[tuple[int, Seat]] = []
-    for number, customer in enumerate(market.customers):
-        for seat in packing.options[number]:
-            if market.aps[seat[0]].id == customer.current_ap:
-                unmoved = customer.current_radio in (None, problem.radio_names[seat[1]])
-                (same_radio if unmoved else same_ap).append((number, seat))
-    return same_radio, same_ap
+def _take_free_seats(packing: Packing, awarded: dict[int, int]) -> None:
+    for customer in awarded:
+        if packing.customers[customer].seat == NONE:
+            move(packing, customer, free_seat(packing, customer, NONE))
 
 
-def _make_up_the_gain(packing: Packing, awarded: dict[int, Seat]) -> None:
+def _make_up_the_gain(packing: Packing, awarded: dict[int, int]) -> None:
     """Seat the award's customers, by the gentlest means that works, until its gain is matched.
 
     The last resort is a customer's awarded seat, which it then keeps. That always works and must
     end, at worst in the award itself.
     """
-    gain = packing.gain
-    for customer in awarded:
-        if packing.seat[customer] is None:
-            packing.move(customer, packing.free_seat(customer))
-    target = math.fsum(gain[customer] for customer in awarded)
-    shortfall = target - math.fsum(gain[customer] for customer in packing.seated())
-    waiting = deque(customer for customer in awarded if packing.seat[customer] is None)
+    customers = packing.customers
+    _take_free_seats(packing, awarded)
+    target = math.fsum(customers[customer].gain for customer in awarded)
+    shortfall = target - math.fsum(customer.gain for customer in customers if customer.seat != NONE)
+    waiting = deque(customer for customer in awarded if customers[customer].seat == NONE)
     stuck: deque[int] = deque()
     pinned: set[int] = set()
     while shortfall > target * 1e-12 and (waiting or stuck):
@@ -71,38 +80,38 @@ def _make_up_the_gain(packing: Packing, awarded: dict[int, Seat]) -> None:
             customer = stuck.popleft()
             pinned.add(customer)
             evicted = _insist(packing, customer, awarded)
-            shortfall += math.fsum(gain[guest] for guest in evicted)
+            shortfall += math.fsum(customers[guest].gain for guest in evicted)
             waiting += (guest for guest in evicted if guest in awarded)
-        shortfall -= gain[customer]
+        shortfall -= customers[customer].gain
 
 
 def _squeeze_in(packing: Packing, customer: int, pinned: set[int]) -> bool:
     history: list[Move] = []
-    packing.squeeze_in(customer, _EFFORT, history)
-    if history and all(packing.seat[mover] and mover not in pinned for mover, _ in history):
+    squeeze_in(packing, customer, _EFFORT, history)
+    if history and all(packing.customers[mover].seat != NONE and mover not in pinned for mover, _ in history):
         return True
-    packing.undo(history)
+    undo(packing, history, 0)
     return False
 
 
-def _insist(packing: Packing, customer: int, awarded: dict[int, Seat]) -> list[int]:
+def _insist(packing: Packing, customer: int, awarded: dict[int, int]) -> list[int]:
     """Give the customer its awarded seat. Returns those evicted, who were not awarded theirs."""
-    evicted = []
-    for guest, seat in list(packing.guests[awarded[customer][0]].items()):
-        if awarded.get(guest) != seat and not packing.fits(customer, awarded[customer]):
-            packing.move(guest, None)
+    seat, evicted = awarded[customer], []
+    for guest in guests_of(packing, packing.seats[seat].ap):
+        if awarded.get(guest) != packing.customers[guest].seat and not fits(packing, seat):
+            move(packing, guest, NONE)
             evicted.append(guest)
-    packing.move(customer, awarded[customer])
+    move(packing, customer, seat)
     return evicted
 
 
-def _bring_back(packing: Packing, current: list[tuple[int, Seat]]) -> None:
+def _bring_back(packing: Packing, current: list[int]) -> None:
     """Undo each move that has turned out not to be needed, which may leave room to undo another."""
-    returned = True
+    seats, returned = packing.seats, True
     while returned:
         returned = False
-        for customer, seat in current:
-            now = packing.seat[customer]
-            if (now is None or now[0] != seat[0]) and packing.fits(customer, seat):
-                packing.move(customer, seat)
+        for seat in current:
+            now = packing.customers[seats[seat].customer].seat
+            if (now == NONE or seats[now].ap != seats[seat].ap) and fits(packing, seat):
+                move(packing, seats[seat].customer, seat)
                 returned = True

@@ -19,14 +19,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.auction.collector import collector_paused
-from controller.auction.packing import Move, Packing
-from controller.auction.problem import SLACK, Award, Floats, Problem
+from controller.auction.compiled import packer
+from controller.auction.packing import NONE, Move
+from controller.auction.problem import SLACK, Award, Floats, Indices, Problem
 from controller.auction.weights import Weights
 
-_MOST_EFFORT, _LEAST_EFFORT = 300, 50
+_EFFORT = 300
 """Seats looked at in making room for one customer."""
-_LINKS_AT_MOST_EFFORT = 200_000
-"""In a larger market the effort falls in proportion, giving up a little cost to finish in an epoch."""
 _REWEIGH_AFTER = 0.15
 """The share of the active APs that is rejected between one weighing and the next."""
 
@@ -36,7 +35,7 @@ def run(problem: Problem, bids: Floats) -> Award:
     return _Clock(problem, _Queue(bids)).run()
 
 
-def _by_gain_for_the_room(problem: Problem) -> list[int]:
+def _by_gain_for_the_room(problem: Problem) -> Indices:
     """The order of a knapsack, which matters where there is not room for everyone."""
     links = problem.usable_links
     share_of_ap = np.maximum(
@@ -45,8 +44,7 @@ def _by_gain_for_the_room(problem: Problem) -> list[int]:
     )
     best = np.zeros(len(problem.gain))
     np.maximum.at(best, links.customer, problem.gain[links.customer] / share_of_ap)
-    customers: list[int] = np.argsort(-best, kind="stable").tolist()
-    return customers
+    return np.argsort(-best, kind="stable")
 
 
 class _Queue:
@@ -112,9 +110,9 @@ class _Clock:
         aps = len(problem.capacity_mbps)
         self._customers = _by_gain_for_the_room(problem)
         self._queue = queue
-        self._packing = Packing(problem, problem.usable_links)
-        links = max(len(problem.usable_links), _LINKS_AT_MOST_EFFORT)
-        self._effort = max(_LEAST_EFFORT, _MOST_EFFORT * _LINKS_AT_MOST_EFFORT // links)
+        self._links = problem.usable_links
+        self._ap_of: list[int] = self._links.ap.tolist()
+        self._do, self._packing = packer(problem)
         self._weights = Weights(problem)
         self._rejections = _Rejections()
         self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
@@ -128,19 +126,14 @@ class _Clock:
         """For each AP, those whose plans would send it a customer."""
 
     def run(self) -> Award:
-        packing = self._packing
-        for customer in self._customers:
-            packing.squeeze_in(customer, self._effort, [])
+        self._do.seat_the_waiting(self._packing, self._customers, _EFFORT)
         for ap in self._active_aps():
-            if packing.guests[ap]:
-                self._replan(ap)
+            self._replan(ap)
         while self._reject_some(self._reweigh()):
             pass
         payments = {ap: min(self._update_price(ap), self._loss[ap]) for ap in self._active_aps()}
-        for customer in self._customers:
-            if packing.seat[customer] is None:
-                packing.squeeze_in(customer, 0, [])
-        return Award(payments, packing.seated())
+        self._do.seat_the_waiting(self._packing, self._customers, 0)
+        return Award(payments, self._links.seated(self._do.seats_taken(self._packing)))
 
     def _active_aps(self) -> list[int]:
         aps: list[int] = np.flatnonzero(self._active).tolist()
@@ -165,7 +158,7 @@ class _Clock:
             ap, score = rejected
             self._rejections.add(score)
             self._active[ap] = False
-            self._packing.close(ap)
+            self._do.close(self._packing, ap)
             for affected in self._carry_out_plan(ap):
                 self._replan(affected)
         return True
@@ -174,9 +167,9 @@ class _Clock:
         """Returns the APs whose own plans it may have spoilt."""
         changed = {ap}
         for customer, seat in self._plan[ap]:
-            self._packing.move(customer, seat)
-            if seat:
-                changed.add(seat[0])
+            self._do.move(self._packing, customer, seat)
+            if seat != NONE:
+                changed.add(self._ap_of[seat])
         self._set_plan(ap, [])
         return sorted(changed.union(*(self._relying_on[other] for other in changed)) - {ap})
 
@@ -185,10 +178,10 @@ class _Clock:
 
         That stands only while its guests are worth the price, which keeps payments within the gains.
         """
-        packing, price = self._packing, self._update_price(ap)
-        if self._loss[ap] == math.inf and math.fsum(packing.gain[c] for c in packing.guests[ap]) >= price:
+        price = self._update_price(ap)
+        if self._loss[ap] == math.inf and self._do.gain_carried(self._packing, ap) >= price:
             return
-        plan, loss = packing.plan_to_empty(ap, self._effort, enough_loss=price)
+        plan, loss = self._do.plan_to_empty(self._packing, ap, _EFFORT, price)
         if loss >= price:
             plan, loss = [], math.inf
         self._set_plan(ap, plan)
@@ -198,11 +191,11 @@ class _Clock:
 
     def _set_plan(self, ap: int, plan: list[Move]) -> None:
         for _, seat in self._plan[ap]:
-            if seat:
-                self._relying_on[seat[0]].discard(ap)
+            if seat != NONE:
+                self._relying_on[self._ap_of[seat]].discard(ap)
         for _, seat in plan:
-            if seat:
-                self._relying_on[seat[0]].add(ap)
+            if seat != NONE:
+                self._relying_on[self._ap_of[seat]].add(ap)
         self._plan[ap] = plan
 
     def _update_price(self, ap: int) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.auction.packing import Packing
+from controller.auction.packing import NONE, empty_packing, fits, move, seats_on, seats_taken
 from controller.auction.problem import Award, Floats, Problem
 
 
@@ -25,7 +25,7 @@ def _run(problem: Problem, bids: Floats, weights: list[float]) -> Award:
     if not ranking:
         return Award({}, {})
 
-    packing = Packing(problem, problem.links)
+    packing = empty_packing(problem, problem.links)
     winners: list[int] = []
     waiting = len(problem.gain)
     # The last AP can never win, because someone has to set the price.
@@ -33,9 +33,13 @@ def _run(problem: Problem, bids: Floats, weights: list[float]) -> Award:
         if not waiting:
             break
         winners.append(ap)
-        for customer, seat in sorted(packing.in_range(ap), key=lambda option: option[1][2]):
-            if packing.seat[customer] is None and packing.fits(customer, seat):
-                packing.move(customer, seat)
+        for seat in sorted(seats_on(packing, ap), key=lambda seat: packing.seats[seat].airtime):
+            customer = packing.seats[seat].customer
+            if packing.customers[customer].seat == NONE and fits(packing, seat):
+                move(packing, customer, seat)
                 waiting -= 1
     critical = ranking[len(winners)]
-    return Award({ap: price_per_weight[critical] * weights[ap] for ap in winners}, packing.seated())
+    return Award(
+        {ap: price_per_weight[critical] * weights[ap] for ap in winners},
+        problem.links.seated(seats_taken(packing)),
+    )

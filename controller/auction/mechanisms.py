@@ -20,6 +20,13 @@ class Mechanism:
     """Takes the problem, the bids, and a time limit that only `optimal` heeds."""
 
 
+@dataclass(frozen=True, slots=True)
+class Lot:
+    problem: Problem
+    bids: Floats
+    """After each AP's advantage."""
+
+
 def _optimal(problem: Problem, bids: Floats, time_limit_seconds: float | None) -> Award:
     from controller.auction import optimal  # The solver is slow to import, and most markets never need it.
 
@@ -40,15 +47,29 @@ def clear(market: Market, mechanism: str = "clock", time_limit_seconds: float | 
     With `clock` and `optimal`, no winner is paid more than (1 + its advantage) times the gains of the
     customers that the mechanism gave it, so all payments together are bounded by the market's gains.
     """
-    reserve = math.inf if market.reserve is None else market.reserve
+    lot = pose(market)
+    return announce(market, lot, mechanism, decide(lot, mechanism, time_limit_seconds))
+
+
+# The three steps of `clear`. Only `decide` can take long, and a lot is cheap to send to another process.
+
+
+def pose(market: Market) -> Lot:
     problem = Problem.of(market)
     if market.reserve is not None:
-        admitted = np.array([ap.bid <= reserve for ap in market.aps], bool)
+        admitted = np.array([ap.bid <= market.reserve for ap in market.aps], bool)
         problem = replace(problem, links=problem.links.where(admitted[problem.links.ap]))
-    bids = np.array([ap.bid / (1 + ap.advantage) for ap in market.aps], float)
-    award = MECHANISMS[mechanism].run(problem, bids, time_limit_seconds)
-    seats = churn.reseat(market, problem, award)
+    return Lot(problem, np.array([ap.bid / (1 + ap.advantage) for ap in market.aps], float))
 
+
+def decide(lot: Lot, mechanism: str, time_limit_seconds: float | None = None) -> Award:
+    award = MECHANISMS[mechanism].run(lot.problem, lot.bids, time_limit_seconds)
+    return replace(award, seats=churn.reseat(lot.problem, award))
+
+
+def announce(market: Market, lot: Lot, mechanism: str, award: Award) -> Outcome:
+    problem, seats = lot.problem, award.seats
+    reserve = math.inf if market.reserve is None else market.reserve
     busy = {ap for ap, _, _ in seats.values()}
     payments = {}
     for number, price in sorted(award.payments.items()):

@@ -1,14 +1,24 @@
-"""Customers seated on APs, within each AP's airtime and uplink. Nothing here knows a bid."""
+"""Customers seated on APs, within each AP's airtime and uplink. Nothing here knows a bid.
+
+A *seat* is a link's number. These functions run as they stand on lists of objects, and `compiled` has
+Numba run the same ones on arrays of records. So they keep to loops, numbers, tuples and lists, and
+sets are chains of numbers that end in NONE.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from controller.auction.problem import SLACK, Links, Problem, Seat
+from controller.auction.problem import SLACK, Links, Problem
 
-Move = tuple[int, Seat | None]
-"""A customer and its new seat, which is None for cellular."""
+NONE = -1
+
+Move = tuple[int, int]
+"""A customer and its new seat, which is NONE for cellular."""
 
 # What evicting a guest costs, where 1 is added for each time that this search has had to seat it.
 _COST_WITH_A_FREE_SEAT = 0.1
@@ -16,178 +26,337 @@ _COST_WITHOUT = 1.0
 _COST_OF_AIRTIME = 0.01
 
 
-class Packing:
-    def __init__(self, problem: Problem, links: Links) -> None:
-        self.options = problem.seats(links)
-        self.gain: list[float] = problem.gain.tolist()
-        self.seat: list[Seat | None] = [None] * len(self.gain)
-        self.guests: list[dict[int, Seat]] = [{} for _ in problem.capacity_mbps]
-        self._demand_mbps: list[float] = problem.demand_mbps.tolist()
-        self._spare_mbps: list[float] = (problem.capacity_mbps + SLACK).tolist()
-        self._spare_airtime: list[float] = (problem.free_airtime + SLACK).tolist()
+@dataclass(slots=True)
+class _Seat:
+    customer: int
+    ap: int
+    radio: int
+    airtime: float
+    next_option: int
+    """The customer's next seat on an AP that is still open, by rising airtime."""
+    next_on_ap: int
 
-        by_ap = np.argsort(links.ap, kind="stable")
-        seats = [seat for options in self.options for seat in options]
-        self._seats_by_ap = [seats[link] for link in by_ap.tolist()]
-        self._customers_by_ap: list[int] = links.customer[by_ap].tolist()
-        self._first_link: list[int] = np.searchsorted(links.ap[by_ap], range(len(self.guests) + 1)).tolist()
 
-    def seated(self) -> dict[int, Seat]:
-        return {customer: seat for customer, seat in enumerate(self.seat) if seat}
+@dataclass(slots=True)
+class _Customer:
+    demand_mbps: float
+    gain: float
+    first_option: int
+    options: int
+    seat: int
+    previous_guest: int
+    next_guest: int
+    struggles: int
+    """How often the present search has found it no free seat."""
+    listed: int
+    """1 while the plan being drawn up has it."""
 
-    def in_range(self, ap: int) -> Iterator[tuple[int, Seat]]:
-        """The customers that have a link to the AP, each with its seat."""
-        links = slice(self._first_link[ap], self._first_link[ap + 1])
-        return zip(self._customers_by_ap[links], self._seats_by_ap[links], strict=True)
 
-    def close(self, ap: int) -> None:
-        """Offer the AP's seats no more."""
-        for customer, seat in self.in_range(ap):
-            self.options[customer].remove(seat)
+@dataclass(slots=True)
+class _Ap:
+    spare_mbps: float
+    first_seat: int
+    first_guest: int
+    last_guest: int
 
-    def fits(self, customer: int, seat: Seat) -> bool:
-        ap, radio, airtime = seat
-        return self._demand_mbps[customer] <= self._spare_mbps[ap] and airtime <= self._spare_airtime[radio]
 
-    def free_seat(self, customer: int, avoiding: int = -1) -> Seat | None:
-        """The seat of least airtime that the customer could take with nobody else moving."""
-        demand, spare_mbps = self._demand_mbps[customer], self._spare_mbps
-        for seat in self.options[customer]:
-            ap, radio, airtime = seat
-            if demand <= spare_mbps[ap] and airtime <= self._spare_airtime[radio] and ap != avoiding:
-                return seat
-        return None
+@dataclass(slots=True)
+class _Radio:
+    spare_airtime: float
 
-    def move(self, customer: int, seat: Seat | None) -> Move:
-        """Make the move, and return the one that undoes it."""
-        demand = self._demand_mbps[customer]
-        if old := self.seat[customer]:
-            ap, radio, airtime = old
-            self._spare_mbps[ap] += demand
-            self._spare_airtime[radio] += airtime
-            del self.guests[ap][customer]
-        if seat:
-            ap, radio, airtime = seat
-            self._spare_mbps[ap] -= demand
-            self._spare_airtime[radio] -= airtime
-            self.guests[ap][customer] = seat
-        self.seat[customer] = seat
-        return customer, old
 
-    def undo(self, history: list[Move], keep: int = 0) -> None:
-        while len(history) > keep:
-            self.move(*history.pop())
+class Packing(NamedTuple):
+    seats: Sequence[_Seat]
+    customers: Sequence[_Customer]
+    aps: Sequence[_Ap]
+    radios: Sequence[_Radio]
 
-    def squeeze_in(self, customer: int, effort: int, history: list[Move]) -> float:
-        """Seat a waiting customer, if need be evicting others who are then seated in turn.
 
-        Keeps the arrangement that leaves out the least gain, and returns that gain. `effort` bounds
-        the seats looked at, and `history` is extended with what `undo` needs.
-        """
-        homeless = [customer]
-        least_loss, best = self.gain[customer], len(history)
-        struggles: dict[int, int] = {}
-        while homeless:
-            mover = homeless.pop()
-            if not (seat := self.free_seat(mover)):
-                if effort <= 0:
-                    break
-                struggles[mover] = struggles.get(mover, 0) + 1
-                seat, evicted, work = self._cheapest_eviction(mover, struggles, least_loss)
-                if not seat:
-                    break
-                effort -= work
-                history += [self.move(guest, None) for guest in evicted]
-                homeless += evicted
-            history.append(self.move(mover, seat))
-            loss = math.fsum(map(self.gain.__getitem__, homeless))
-            if loss < least_loss or not homeless:
-                least_loss, best = loss, len(history)
-        self.undo(history, keep=best)
-        return least_loss
+Table = Callable[[Any, Sequence[NDArray[Any]]], Any]
+"""Makes a sequence of one of the classes above from a column for each field."""
 
-    def plan_to_empty(self, ap: int, effort: int, enough_loss: float) -> tuple[list[Move], float]:
-        """Moves that would take every customer off the AP, and the gain that they would lose.
 
-        Nothing is changed. Once the loss reaches `enough_loss`, the search ends with no moves.
-        """
-        moves, awkward = self._direct_moves(ap)
-        if awkward is None:
-            return moves, 0.0
-        spare_mbps, self._spare_mbps[ap] = self._spare_mbps[ap], -math.inf
-        history: list[Move] = []
-        loss = 0.0
-        # The guest that found no free seat goes first, so that a hopeless plan fails soonest.
-        for guest in sorted(self.guests[ap], key=awkward.__ne__):
-            history.append(self.move(guest, seat := self.free_seat(guest)))
-            if not seat and (loss := loss + self.squeeze_in(guest, effort, history)) >= enough_loss:
+def _objects(kind: Any, columns: Sequence[NDArray[Any]]) -> list[Any]:
+    return list(map(kind, *(column.tolist() for column in columns)))
+
+
+def empty_packing(problem: Problem, links: Links, table: Table = _objects) -> Packing:
+    customers, aps = len(problem.gain), len(problem.capacity_mbps)
+    first_option, next_option = _chains(links.customer, customers)
+    first_seat, next_on_ap = _chains(links.ap, aps)
+    options = np.bincount(links.customer, minlength=customers)
+    none, zero, empty = np.full(customers, NONE), np.zeros(customers, int), np.full(aps, NONE)
+    return Packing(
+        table(_Seat, [links.customer, links.ap, links.radio, links.airtime, next_option, next_on_ap]),
+        table(
+            _Customer,
+            [problem.demand_mbps, problem.gain, first_option, options, none, none, none, zero, zero],
+        ),
+        table(_Ap, [problem.capacity_mbps + SLACK, first_seat, empty, empty]),
+        table(_Radio, [problem.free_airtime + SLACK]),
+    )
+
+
+def _chains(owner: NDArray[np.intp], owners: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Each owner's first seat, and each seat's next with the same owner."""
+    order = np.argsort(owner, kind="stable")
+    first, following = np.full(owners, NONE), np.full(len(owner), NONE)
+    present, starts = np.unique(owner[order], return_index=True)
+    first[present] = order[starts]
+    continues = owner[order[:-1]] == owner[order[1:]]
+    following[order[:-1][continues]] = order[1:][continues]
+    return first, following
+
+
+def seats_taken(packing: Packing) -> list[int]:
+    return [customer.seat for customer in packing.customers if customer.seat != NONE]
+
+
+def seats_on(packing: Packing, ap: int) -> list[int]:
+    found, seat = [], packing.aps[ap].first_seat
+    while seat != NONE:
+        found.append(seat)
+        seat = packing.seats[seat].next_on_ap
+    return found
+
+
+def guests_of(packing: Packing, ap: int) -> list[int]:
+    """In the order in which they came."""
+    found, guest = [], packing.aps[ap].first_guest
+    while guest != NONE:
+        found.append(guest)
+        guest = packing.customers[guest].next_guest
+    return found
+
+
+def gain_of(packing: Packing, customers: list[int]) -> float:
+    total = 0.0
+    for customer in customers:  # Not `sum`, whose rounding differs between versions of Python.
+        total += packing.customers[customer].gain
+    return total
+
+
+def gain_carried(packing: Packing, ap: int) -> float:
+    return gain_of(packing, guests_of(packing, ap))
+
+
+def fits(packing: Packing, seat: int) -> bool:
+    seats, customers, aps, radios = packing
+    it = seats[seat]
+    return (
+        customers[it.customer].demand_mbps <= aps[it.ap].spare_mbps
+        and it.airtime <= radios[it.radio].spare_airtime
+    )
+
+
+def free_seat(packing: Packing, customer: int, avoiding: int) -> int:
+    """The seat of least airtime that the customer could take with nobody else moving."""
+    seats, customers, aps, radios = packing
+    demand, seat = customers[customer].demand_mbps, customers[customer].first_option
+    while seat != NONE:
+        it = seats[seat]
+        if (
+            demand <= aps[it.ap].spare_mbps
+            and it.airtime <= radios[it.radio].spare_airtime
+            and it.ap != avoiding
+        ):
+            break
+        seat = it.next_option
+    return seat
+
+
+def move(packing: Packing, customer: int, seat: int) -> Move:
+    """Make the move, and return the one that undoes it."""
+    seats, customers, aps, radios = packing
+    mover = customers[customer]
+    old = mover.seat
+    if old != NONE:
+        ap = aps[seats[old].ap]
+        ap.spare_mbps += mover.demand_mbps
+        radios[seats[old].radio].spare_airtime += seats[old].airtime
+        if mover.previous_guest == NONE:
+            ap.first_guest = mover.next_guest
+        else:
+            customers[mover.previous_guest].next_guest = mover.next_guest
+        if mover.next_guest == NONE:
+            ap.last_guest = mover.previous_guest
+        else:
+            customers[mover.next_guest].previous_guest = mover.previous_guest
+    if seat != NONE:
+        ap = aps[seats[seat].ap]
+        ap.spare_mbps -= mover.demand_mbps
+        radios[seats[seat].radio].spare_airtime -= seats[seat].airtime
+        if ap.last_guest == NONE:
+            ap.first_guest = customer
+        else:
+            customers[ap.last_guest].next_guest = customer
+        mover.previous_guest, mover.next_guest, ap.last_guest = ap.last_guest, NONE, customer
+    mover.seat = seat
+    return customer, old
+
+
+def undo(packing: Packing, history: list[Move], keep: int) -> None:
+    while len(history) > keep:
+        customer, seat = history.pop()
+        move(packing, customer, seat)
+
+
+def close(packing: Packing, ap: int) -> None:
+    """Offer the AP's seats no more."""
+    seats, customers = packing.seats, packing.customers
+    for seat in seats_on(packing, ap):
+        customer = customers[seats[seat].customer]
+        customer.options -= 1
+        if customer.first_option == seat:
+            customer.first_option = seats[seat].next_option
+            continue
+        before = customer.first_option
+        while seats[before].next_option != seat:
+            before = seats[before].next_option
+        seats[before].next_option = seats[seat].next_option
+
+
+def seat_the_waiting(packing: Packing, order: NDArray[np.intp], effort: int) -> None:
+    for customer in order:
+        if packing.customers[customer].seat == NONE:
+            squeeze_in(packing, int(customer), effort, _no_moves())
+
+
+def squeeze_in(packing: Packing, customer: int, effort: int, history: list[Move]) -> float:
+    """Seat a waiting customer, if need be evicting others who are then seated in turn.
+
+    Keeps the arrangement that leaves out the least gain, and returns that gain. `effort` bounds
+    the seats looked at, and `history` is extended with what `undo` needs.
+    """
+    customers = packing.customers
+    homeless, struggled = [customer], [customer]
+    least_loss, best = customers[customer].gain, len(history)
+    while homeless:
+        mover = homeless.pop()
+        seat = free_seat(packing, mover, NONE)
+        if seat == NONE:
+            if effort <= 0:
                 break
-        origins = dict(reversed(history))
-        moves = [(customer, self.seat[customer]) for customer in origins] if loss < enough_loss else []
-        for customer, origin in origins.items():
-            self.move(customer, origin)
-        self._spare_mbps[ap] = spare_mbps
-        return moves, loss
-
-    def _direct_moves(self, ap: int) -> tuple[list[Move], int | None]:
-        """Free seats elsewhere for the AP's guests, and the first guest that has none, if any.
-
-        Most plans need no more, so this reserves the room without the cost of moving anyone.
-        """
-        spare_mbps, spare_airtime, demand = self._spare_mbps, self._spare_airtime, self._demand_mbps
-        reserved, awkward = [], None
-        for guest in self.guests[ap]:
-            if not (seat := self.free_seat(guest, ap)):
-                awkward = guest
+            customers[mover].struggles += 1
+            struggled.append(mover)
+            seat, evicted, work = _cheapest_eviction(packing, mover, least_loss)
+            if seat == NONE:
                 break
-            spare_mbps[seat[0]] -= demand[guest]
-            spare_airtime[seat[1]] -= seat[2]
-            reserved.append((guest, seat))
-        for guest, (other, radio, airtime) in reserved:
-            spare_mbps[other] += demand[guest]
-            spare_airtime[radio] += airtime
-        return [*reserved], awkward
+            effort -= work
+            for guest in evicted:
+                history.append(move(packing, guest, NONE))
+                homeless.append(guest)
+        history.append(move(packing, mover, seat))
+        loss = gain_of(packing, homeless)
+        if loss < least_loss or not homeless:
+            least_loss, best = loss, len(history)
+    undo(packing, history, best)
+    for mover in struggled:
+        customers[mover].struggles = 0
+    return least_loss
 
-    def _cheapest_eviction(
-        self, customer: int, struggles: Mapping[int, int], worth: float
-    ) -> tuple[Seat | None, list[int], int]:
-        """A seat, the guests who would have to leave it, and the work done in finding them.
 
-        Guests who were hard to seat cost more to evict, which keeps the search from circling. One with
-        nowhere else to go is evicted only if its gain is less than `worth`.
-        """
-        demand, options = self._demand_mbps, self.options
-        least_cost, best_seat, best_evicted, work = math.inf, None, [], 0
-        for seat in options[customer]:
-            ap, radio, airtime = seat
-            mbps_short = demand[customer] - self._spare_mbps[ap]
-            airtime_short = airtime - self._spare_airtime[radio]
-            if mbps_short == math.inf:
+def plan_to_empty(packing: Packing, ap: int, effort: int, enough_loss: float) -> tuple[list[Move], float]:
+    """Moves that would take every customer off the AP, and the gain that they would lose.
+
+    Nothing is changed. Once the loss reaches `enough_loss` the search ends, and the moves mean nothing.
+    """
+    guests = guests_of(packing, ap)
+    moves = _direct_moves(packing, ap, guests)
+    if len(moves) == len(guests):
+        return moves, 0.0
+    # The guest that found no free seat goes first, so that a hopeless plan fails soonest.
+    guests.insert(0, guests.pop(len(moves)))
+    spare_mbps, packing.aps[ap].spare_mbps = packing.aps[ap].spare_mbps, -math.inf
+    history, loss = _no_moves(), 0.0
+    for guest in guests:
+        seat = free_seat(packing, guest, NONE)
+        history.append(move(packing, guest, seat))
+        if seat == NONE:
+            loss += squeeze_in(packing, guest, effort, history)
+            if loss >= enough_loss:
+                break
+    moves.clear()
+    for customer, _ in history[::-1]:
+        if not packing.customers[customer].listed:
+            packing.customers[customer].listed = 1
+            moves.append((customer, packing.customers[customer].seat))
+    for customer, origin in history:
+        if packing.customers[customer].listed:
+            packing.customers[customer].listed = 0
+            move(packing, customer, origin)
+    packing.aps[ap].spare_mbps = spare_mbps
+    return moves, loss
+
+
+def _no_moves() -> list[Move]:
+    return [(NONE, NONE) for _ in range(0)]  # Numba cannot tell what a bare [] is to hold.
+
+
+def _direct_moves(packing: Packing, ap: int, guests: list[int]) -> list[Move]:
+    """Free seats elsewhere for the guests, up to the first that has none.
+
+    Most plans need no more, so this reserves the room without the cost of moving anyone.
+    """
+    seats, customers, aps, radios = packing
+    moves = _no_moves()
+    for guest in guests:
+        seat = free_seat(packing, guest, ap)
+        if seat == NONE:
+            break
+        aps[seats[seat].ap].spare_mbps -= customers[guest].demand_mbps
+        radios[seats[seat].radio].spare_airtime -= seats[seat].airtime
+        moves.append((guest, seat))
+    for guest, seat in moves:
+        aps[seats[seat].ap].spare_mbps += customers[guest].demand_mbps
+        radios[seats[seat].radio].spare_airtime += seats[seat].airtime
+    return moves
+
+
+def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[int, list[int], int]:
+    """A seat, the guests who would have to leave it, and the work done in finding them.
+
+    Guests who were hard to seat cost more to evict, which keeps the search from circling. One with
+    nowhere else to go is evicted only if its gain is less than `worth`.
+    """
+    seats, customers, aps, radios = packing
+    least_cost, best_seat, best_evicted, work = math.inf, NONE, [NONE], 0
+    following = customers[customer].first_option
+    while following != NONE:
+        seat, it = following, seats[following]
+        following = it.next_option
+        mbps_short = customers[customer].demand_mbps - aps[it.ap].spare_mbps
+        airtime_short = it.airtime - radios[it.radio].spare_airtime
+        if mbps_short == math.inf:
+            continue
+        too_small = []
+        for number in guests_of(packing, it.ap):
+            guest = customers[number]
+            work += guest.options
+            if guest.options == 1 and guest.gain >= worth:
                 continue
-            too_small = []
-            for guest, (_, its_radio, its_airtime) in self.guests[ap].items():
-                work += len(options[guest])
-                if len(options[guest]) == 1 and self.gain[guest] >= worth:
-                    continue
-                freed = its_airtime if its_radio == radio else 0.0
-                elsewhere = self.free_seat(guest, ap)
-                cost = _COST_WITH_A_FREE_SEAT if elsewhere else _COST_WITHOUT
-                cost += struggles.get(guest, 0) + _COST_OF_AIRTIME * (airtime - freed)
-                if demand[guest] < mbps_short or freed < airtime_short:
-                    too_small.append((cost, guest, freed))
-                elif elsewhere:
-                    return seat, [guest], work
-                elif cost < least_cost:
-                    least_cost, best_seat, best_evicted = cost, seat, [guest]
+            freed = seats[guest.seat].airtime if seats[guest.seat].radio == it.radio else 0.0
+            can_leave = free_seat(packing, number, it.ap) != NONE
+            cost = _COST_WITH_A_FREE_SEAT if can_leave else _COST_WITHOUT
+            cost += guest.struggles + _COST_OF_AIRTIME * (it.airtime - freed)
+            if guest.demand_mbps < mbps_short or freed < airtime_short:
+                too_small.append((cost, number, freed))
+            elif can_leave:
+                return seat, [number], work
+            elif cost < least_cost:
+                least_cost, best_seat, best_evicted = cost, seat, [number]
 
-            total, evicted = 0.0, []
-            for cost, guest, freed in sorted(too_small):
-                if (total := total + cost) >= least_cost:
-                    break
-                evicted.append(guest)
-                mbps_short -= demand[guest]
-                airtime_short -= freed
-                if mbps_short <= 0 and airtime_short <= 0:
-                    least_cost, best_seat, best_evicted = total, seat, evicted
-                    break
-        return best_seat, best_evicted, work
+        total, evicted = 0.0, []
+        while too_small:
+            cost, number, freed = cheapest = min(too_small)
+            too_small.remove(cheapest)
+            total += cost
+            if total >= least_cost:
+                break
+            evicted.append(number)
+            mbps_short -= customers[number].demand_mbps
+            airtime_short -= freed
+            if mbps_short <= 0 and airtime_short <= 0:
+                least_cost, best_seat, best_evicted = total, seat, evicted
+                break
+    return best_seat, best_evicted, work

@@ -7,13 +7,15 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.auction.market import Market
+from controller.auction.market import Customer, Market
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 Seat = tuple[int, int, float]
 """A place for one customer: the AP, its radio, and the share of that radio's airtime needed."""
+
+ANY_RADIO = -2
 
 SLACK = 1e-9
 """Added to every limit, so that rounding cannot keep three thirds from fitting in one."""
@@ -34,6 +36,12 @@ class Links:
     def where(self, chosen: NDArray[np.bool_] | Indices) -> "Links":
         return Links(self.customer[chosen], self.ap[chosen], self.radio[chosen], self.airtime[chosen])
 
+    def seated(self, taken: list[int]) -> dict[int, Seat]:
+        """By customer, the seats that these links are."""
+        chosen = self.where(np.array(taken, np.intp))
+        seats = zip(chosen.ap.tolist(), chosen.radio.tolist(), chosen.airtime.tolist(), strict=True)
+        return dict(zip(chosen.customer.tolist(), seats, strict=True))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -45,6 +53,9 @@ class Problem:
     demand_mbps: Floats
     gain: Floats
     links: Links
+    current_ap: Indices
+    current_radio: Indices
+    """Where each customer is now, or a negative number: ANY_RADIO, or one that matches nothing."""
 
     @classmethod
     def of(cls, market: Market) -> "Problem":
@@ -55,6 +66,13 @@ class Problem:
         ap_of_radio = np.array([n for n, ap in enumerate(market.aps) for _ in ap.radios], np.intp)
         customer_number = {customer.id: n for n, customer in enumerate(market.customers)}
         demand_mbps = np.array([customer.demand_mbps for customer in market.customers], float)
+
+        ap_number = {ap.id: n for n, ap in enumerate(market.aps)}
+
+        def current_radio(customer: Customer) -> int:
+            if customer.current_radio is None:
+                return ANY_RADIO
+            return radio_number.get(customer.current_ap or "", {}).get(customer.current_radio, -1)
 
         links = [link for link in market.links if link.rate_mbps > 0]
         customer = np.array([customer_number[link.customer] for link in links], np.intp)
@@ -67,6 +85,8 @@ class Problem:
             demand_mbps,
             np.array([market.gain if c.gain is None else c.gain for c in market.customers], float),
             Links(customer, ap_of_radio[radio], radio, airtime).where(np.lexsort((airtime, customer))),
+            np.array([ap_number.get(c.current_ap or "", -1) for c in market.customers], np.intp),
+            np.array([current_radio(customer) for customer in market.customers], np.intp),
         )
 
     @cached_property

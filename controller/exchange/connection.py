@@ -59,9 +59,9 @@ class Connection:
         self._longest_wait_seconds, self._in_flight = longest_wait_seconds, in_flight
         self._outbox: OrderedDict[Hashable, tuple[str, bytes]] = OrderedDict()
         self._serials = itertools.count()
-        self._sending = 0
-        self._work, self._idle, self._topics_changed = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        self._idle.set()
+        self._sending: set[Hashable] = set()
+        self._flushes: dict[asyncio.Event, set[Hashable]] = {}
+        self._work, self._topics_changed = asyncio.Event(), asyncio.Event()
         self.connected = False
         self.first_connected_at: float | None = None
         self.problem: str | None = "not yet connected to the broker"
@@ -74,7 +74,6 @@ class Connection:
     def publish_state(self, topic: str, payload: bytes, part: int = 0) -> None:
         """Replaces whatever is still waiting for this topic, and waits out a disconnection."""
         self._outbox[topic, part] = (topic, payload)
-        self._idle.clear()
         self._work.set()
 
     def publish_event(self, topic: str, payload: bytes) -> None:
@@ -83,12 +82,16 @@ class Connection:
             self.publish_state(topic, payload, -1 - next(self._serials))
 
     async def flushed(self, seconds: float) -> bool:
-        """Whether the broker acknowledged everything in time."""
+        """Whether the broker acknowledged in time all that is waiting now."""
+        done, waiting = asyncio.Event(), {*self._outbox, *self._sending}
+        self._flushes[done] = waiting
         try:
             async with asyncio.timeout(seconds):
-                return await self._idle.wait()
+                return not waiting or await done.wait()
         except TimeoutError:
             return False
+        finally:
+            del self._flushes[done]
 
     async def run(self) -> None:
         wait = shortest = self._longest_wait_seconds / 16
@@ -178,11 +181,9 @@ class Connection:
         while True:
             while not self._outbox:
                 self._work.clear()
-                if not self._sending:
-                    self._idle.set()
                 await self._work.wait()
             key, (topic, payload) = self._outbox.popitem(last=False)
-            self._sending += 1
+            self._sending.add(key)
             try:
                 await client.publish(
                     topic, payload, qos=1, timeout=math.inf
@@ -191,7 +192,11 @@ class Connection:
                 self._outbox.setdefault(key, (topic, payload))
                 raise
             finally:
-                self._sending -= 1
+                self._sending.discard(key)
+            for done, waiting in self._flushes.items():
+                waiting.discard(key)
+                if not waiting:
+                    done.set()
 
 
 def _packets(topics: set[str]) -> list[list[str]]:

@@ -9,11 +9,12 @@ from contextlib import suppress
 import structlog
 
 from ap_agent import protocol
+from controller.auction.collector import collector_paused
 from controller.exchange.clearing import Clearer, ClearingError
 from controller.exchange.connection import Connection
 from controller.exchange.freeze import Books, freeze
 from controller.exchange.leadership import Leadership
-from controller.exchange.messages import PLACEMENT, in_parts, zone_topic
+from controller.exchange.messages import PLACEMENT, encode_directive, in_parts, zone_topic
 from controller.exchange.metrics import Metrics
 from controller.exchange.plan import Plan, make_plan
 from controller.exchange.screening import unclaimed
@@ -90,6 +91,7 @@ class EpochLoop:
         """Follow the leader's epochs, to answer for assignments now and to keep them on taking over."""
         pulse = self.leadership.pulse
         self._write_problem = None
+        self._clearer.expect(len(self.zone.demand.needs))
         if pulse and pulse.epoch != self.zone.epoch:
             self.zone.books(time.monotonic())
             with suppress(LedgerUnavailableError):
@@ -105,8 +107,10 @@ class EpochLoop:
                 await self._sit_out_broker(term)
                 close_at = time.monotonic()
                 continue
-            await self._guarded(self._close(term), closing=True)
+            with collector_paused():
+                await self._guarded(self._close(term), closing=True)
             await asyncio.sleep(close_at + length / 2 - time.monotonic())
+            self._clearer.expect(len(self.zone.demand.needs))
             await self._guarded(self._settle(term))
             # A late close starts a new rhythm. Catching up would cut the next leases short.
             close_at = max(close_at + length, time.monotonic())
@@ -204,7 +208,7 @@ class EpochLoop:
             # Winners first: their guests are the ones with a lease about to run out.
             for ap, directive in sorted(plan.directives.items(), key=lambda item: not item[1].guests):
                 self._broker.publish_state(
-                    protocol.topic(self.zone.name, ap, "directive"), protocol.encode(directive)
+                    protocol.topic(self.zone.name, ap, "directive"), encode_directive(directive)
                 )
 
         spent = standing.spent_today_micros + sum(lease.amount_micros for lease in plan.leases)

@@ -106,7 +106,7 @@ class Exchange:
         elif loop.leadership.term is not None:
             for source, directive in zone.take_report(ap, parse(messages.REPORT, payload), now).items():
                 self.broker.publish_state(
-                    protocol.topic(zone.name, source, "directive"), protocol.encode(directive)
+                    protocol.topic(zone.name, source, "directive"), messages.encode_directive(directive)
                 )
 
     def _from_operator(self, loop: EpochLoop, kind: str, payload: bytes, now: float) -> None:

@@ -4,7 +4,7 @@ Prices pass through untouched. Nothing else here may depend on one, or the aucti
 """
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from ap_agent.protocol import MICROS
@@ -30,7 +30,7 @@ class Books:
     offers: Mapping[str, Offer]
     needs: Mapping[str, Need]
     seating: Seating
-    blocked: Container[Pair]
+    blocked: Collection[Pair]
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +77,12 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
         trust = standing.members[ap].reputation.trust(epoch, settings.settlement.recovery_epochs)
         aps[ap] = _access_point(ap, bidders[ap], trust, rules.incumbent_advantage if ap in incumbents else 0)
 
-    room = _room_where_seated(books.seating, aps, links)
+    grown = {
+        c: books.seating[c]
+        for c, need in needs.items()
+        if need.mbps > need.demand.demand_mbps and c in books.seating
+    }
+    room = _room_where_seated(grown, aps, links)
     customers = [_customer(need, books.seating.get(c), room.get(c, math.inf)) for c, need in needs.items()]
     return Frozen(
         Market(rules.gain_per_hour, list(aps.values()), customers, links, reserve), bidders, left_out

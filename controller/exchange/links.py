@@ -1,29 +1,23 @@
 """From everything heard to one rate for each customer and radio, and the links not worth trying again."""
 
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
-from ap_agent.protocol import MAX_GUESTS, Radio
+from ap_agent.protocol import MAX_GUESTS, Sighting, rate_at
 from controller.auction.market import Link
 from controller.exchange.book import Offer
 from controller.exchange.demand import Need
+from controller.files.demand import Heard
 
 Pair = tuple[str, str]
 """A customer and an AP."""
-
-
-def rate_at(radio: Radio, signal_dbm: float) -> float:
-    best = 0.0
-    for step in radio.rates:
-        if step.signal_dbm <= signal_dbm and step.rate_mbps > best:
-            best = step.rate_mbps
-    return best
 
 
 def merge_links(
     offers: Mapping[str, Offer],
     sellers: Collection[str],
     needs: Mapping[str, Need],
-    blocked: Container[Pair],
+    blocked: Collection[Pair],
     now: float,
 ) -> list[Link]:
     """The links to `sellers`. Each source below overrides those before it.
@@ -33,37 +27,33 @@ def merge_links(
     3. The handset's scan, which the operator relays. It caps or strikes out 1 and 2.
     4. The AP's measurement of an associated station.
     """
+    scans = {customer: need.demand.scan for customer, need in needs.items() if need.scan_is_fresh(now)}
+    sightings: list[tuple[str, Sighting | Heard]] = [(c, line) for c, scan in scans.items() for line in scan]
+    sightings += (
+        (c, s) for offer in offers.values() for c, s in offer.relayed if c in needs and c not in scans
+    )
     radios = {radio.bssid: (ap, radio) for ap in sellers for radio in offers[ap].bid.radios}
-    relayed: dict[str, dict[str, float]] = {}
-    probed: dict[str, dict[str, float]] = {}
-    measured: dict[str, dict[str, float]] = {}
-    for offer in offers.values():
-        bssids = {radio.name: radio.bssid for radio in offer.bid.radios}
-        for customer, station in offer.stations:
-            if station.rate_mbps is not None and bssids.get(station.radio) in radios:
-                source = measured if station.associated else probed
-                source.setdefault(customer, {})[bssids[station.radio]] = station.rate_mbps
-            for heard in station.hears:
-                if heard.bssid in radios:
-                    rate = rate_at(radios[heard.bssid][1], heard.signal_dbm)
-                    relayed.setdefault(customer, {})[heard.bssid] = rate
+    heard: dict[str, dict[tuple[str, str], float]] = {}
+    for customer, sighting in sightings:
+        if sighting.bssid in radios:
+            ap, radio = radios[sighting.bssid]
+            heard.setdefault(ap, {})[customer, radio.name] = rate_at(radio.rates, sighting.signal_dbm)
 
-    by_ap: dict[str, list[Link]] = {ap: [] for ap in sellers}
-    for customer, need in needs.items():
-        claimed = probed.get(customer, {})
-        if need.scan_is_fresh(now):
-            rates = {}
-            for line in need.demand.scan:
-                if line.bssid in radios:
-                    rate = rate_at(radios[line.bssid][1], line.signal_dbm)
-                    rates[line.bssid] = min(rate, claimed.get(line.bssid, rate))
-        else:
-            rates = relayed.get(customer, {}) | claimed
-        for bssid, rate in sorted((rates | measured.get(customer, {})).items()):
-            ap, radio = radios[bssid]
-            if rate > 0 and (customer, ap) not in blocked:
-                by_ap[ap].append(Link(customer, ap, rate, radio.name))
-    return [link for links in by_ap.values() for link in _within_guest_limit(links)]
+    merged = []
+    for ap in sellers:
+        offer, by_others = offers[ap], heard.get(ap, {})
+        links = []
+        for link in offer.links:
+            if link.customer in needs:
+                key = (link.customer, link.radio)
+                scanned = by_others.pop(key, 0.0)
+                is_capped = link.customer in scans and key not in offer.associated
+                links.append(replace(link, rate_mbps=min(link.rate_mbps, scanned)) if is_capped else link)
+        links += (Link(customer, ap, rate, radio) for (customer, radio), rate in by_others.items())
+        merged += _within_guest_limit(
+            [link for link in links if link.rate_mbps > 0 and (link.customer, ap) not in blocked]
+        )
+    return merged
 
 
 def _within_guest_limit(links: list[Link]) -> list[Link]:

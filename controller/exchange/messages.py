@@ -8,7 +8,7 @@ from typing import Annotated, Literal, TypeVar
 from pydantic import Field, TypeAdapter, ValidationError, with_config
 
 from ap_agent import protocol
-from ap_agent.protocol import MAX_MBPS, MAX_MESSAGE_BYTES, Bid, Report
+from ap_agent.protocol import MAX_MBPS, MAX_MESSAGE_BYTES, Bid, Directive, Report
 from controller.files import InputError
 from controller.files.demand import DEMAND, FINITE, Demand, DemandBatch, Label, first_problem
 
@@ -77,6 +77,7 @@ class PeerMessage:
 
 
 BID = TypeAdapter(Bid)
+_DIRECTIVE = TypeAdapter(Directive)
 REPORT = TypeAdapter(Report)
 DEMAND_BATCH = TypeAdapter(DemandBatch)
 OBSERVATION = TypeAdapter(Observation)
@@ -99,6 +100,11 @@ def parse(kind: TypeAdapter[T], payload: bytes) -> T:
         ) from None
     except ValidationError as error:
         raise RefusedError("malformed", first_problem(error.errors(include_input=False))) from None
+
+
+def encode_directive(directive: Directive) -> bytes:
+    """What `protocol.encode` gives, several times faster."""
+    return _DIRECTIVE.dump_json(directive, exclude_defaults=True)
 
 
 def in_parts(header: Mapping[str, object], name: str, items: Iterable[bytes]) -> Iterator[bytes]:

@@ -2,8 +2,10 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+
+from pydantic_core import to_json
 
 from controller.auction.market import Market, Outcome
 from controller.files.market import market_document, outcome_document, parse_market, parse_outcome
@@ -17,12 +19,16 @@ class Archive:
     """The APs that bid but were not in the market, each with the reason."""
 
 
-def pack(archive: Archive) -> bytes:
-    """Three lines of JSON, deflated. The first is a market file as `airlease clear` reads it."""
-    documents = (market_document(archive.market), outcome_document(archive.outcome), archive.left_out)
-    return zlib.compress("\n".join(json.dumps(d, separators=(",", ":")) for d in documents).encode(), 1)
+def begin_archive(market: Market, left_out: Mapping[str, str]) -> Callable[[Outcome], bytes]:
+    """Three lines of JSON, deflated, of which the first is a market file as `airlease clear` reads it.
+
+    The market is packed at once, so that this can overlap its auction. The result adds the outcome.
+    """
+    deflater = zlib.compressobj(1)
+    start = deflater.compress(to_json(market_document(market)) + b"\n" + to_json(left_out) + b"\n")
+    return lambda outcome: start + deflater.compress(to_json(outcome_document(outcome))) + deflater.flush()
 
 
 def unpack(packed: bytes) -> Archive:
-    market, outcome, left_out = zlib.decompress(packed).decode().split("\n")
+    market, left_out, outcome = zlib.decompress(packed).decode().split("\n")
     return Archive(parse_market(market), parse_outcome(json.loads(outcome)), json.loads(left_out))

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, Row, delete, func, select, update
+from sqlalchemy import Connection, delete, func, select, update
 
 from ap_agent.protocol import MAX_RADIOS
 from controller.files import InputError
@@ -16,7 +16,6 @@ MAX_BSSIDS = 2 * MAX_RADIOS
 
 @dataclass(frozen=True, slots=True)
 class Member:
-    zone: str
     owner: str
     enrolled: bool = False
     revoked: bool = False
@@ -31,16 +30,15 @@ def read_members(db: Connection, zone: str) -> dict[str, Member]:
     in_zone = select(bssids.c.bssid, bssids.c.ap).join(aps, aps.c.ap == bssids.c.ap).where(aps.c.zone == zone)
     for bssid, ap in db.execute(in_zone):
         owned.setdefault(ap, []).append(bssid)
-    rows = db.execute(select(aps).where(aps.c.zone == zone))
-    return {row.ap: _member(row, tuple(owned.get(row.ap, ()))) for row in rows}
-
-
-def _member(row: Row[*tuple[object, ...]], owned: tuple[str, ...]) -> Member:
-    reputation = Reputation(row.distrust, row.distrust_epoch, row.suspended_until_epoch)
-    enrolled = row.key_sha256 is not None
-    return Member(
-        row.zone, row.owner, enrolled, row.revoked, row.drained, row.earned_micros, reputation, owned
-    )
+    facts = (aps.c.owner, aps.c.key_sha256.is_not(None), aps.c.revoked, aps.c.drained, aps.c.earned_micros)
+    reputation = (aps.c.distrust, aps.c.distrust_epoch, aps.c.suspended_until_epoch)
+    rows = db.execute(select(aps.c.ap, *facts, *reputation).where(aps.c.zone == zone))
+    return {
+        ap: Member(
+            owner, bool(enrolled), revoked, drained, earned, Reputation(*rest), tuple(owned.get(ap, ()))
+        )
+        for ap, owner, enrolled, revoked, drained, earned, *rest in rows
+    }
 
 
 def claim(ledger: Ledger, zone: str, wanted: Mapping[str, Collection[str]]) -> bool:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from controller.daemon.controller import Controller, sole_ledger
 from controller.daemon.logs import configure_logs
-from controller.exchange.clearing import become_child
+from controller.exchange.worker import become_child
 from controller.files import InputError
 from controller.files.sites import Site
 from controller.ledger.epochs import EpochSummary

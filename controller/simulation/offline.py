@@ -8,7 +8,7 @@ from functools import partial
 from ap_agent import protocol
 from ap_agent.protocol import Directive
 from controller.exchange import messages
-from controller.exchange.clearing import clear_and_check
+from controller.exchange.clearing import clear_here
 from controller.exchange.epochs import admit_bidders
 from controller.exchange.freeze import freeze
 from controller.exchange.metrics import Metrics
@@ -55,7 +55,7 @@ class OfflineMarket:
         books = zone.books(self.now)
         standing = admit_bidders(self._ledger, zone.name, books, self._settings)
         frozen = freeze(books, standing, self._settings)
-        cleared = clear_and_check(frozen.market, frozen.left_out, rules.mechanism)
+        cleared = clear_here(frozen.market, frozen.left_out, rules.mechanism)
         plan = make_plan(
             zone.name, self._term, books, standing, frozen, cleared, zone.leases.oldest_by_ap(), rules
         )

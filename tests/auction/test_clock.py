@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 
+from controller.auction import compiled
 from controller.auction.audit import payment_at
 from controller.auction.check import violations
 from controller.auction.market import AccessPoint, Customer, Link, Market
@@ -67,3 +68,16 @@ def test_scarce_airtime_goes_to_those_who_need_least():
         [Link("far", "a", 6), *(Link(name, "a", 18) for name in "xyz")],
     )
     assert list(seats(clear(market))) == ["x", "y", "z"]
+
+
+def test_the_compiled_search_gives_the_same_outcomes_to_the_bit(monkeypatch):
+    markets = [
+        *(hexagonal_market(CROWDED, seed) for seed in range(10)),
+        *(random_market(seed, 30, 50) for seed in range(60)),
+    ]
+    interpreted = [clear(market) for market in markets]
+    monkeypatch.setattr(compiled, "FROM_LINKS", 0)
+    compiled.prepare()
+    prepared = {name: len(function.signatures) for name, function in vars(compiled._twin()).items()}
+    assert [clear(market) for market in markets] == interpreted
+    assert {name: len(function.signatures) for name, function in vars(compiled._twin()).items()} == prepared

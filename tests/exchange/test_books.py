@@ -27,11 +27,11 @@ def test_stations_that_are_no_customers_are_never_stored(customers):
     heard = [
         1,
         99,
-        Station(mac(77), "radio0", identity="bob@example.net"),
+        Station(mac(77), "radio0", 9.0, identity="bob@example.net"),
         Station(mac(98), "radio0", identity="eve"),
     ]
     book.enter("ap1", bid(1, 1, heard), customers.customer_of, 0)
-    assert [customer for customer, _ in book.offers["ap1"].stations] == ["subscriber1", "subscriber2"]
+    assert [link.customer for link in book.offers["ap1"].links] == ["subscriber1", "subscriber2"]
     assert not any(secret in repr(vars(book)) for secret in (mac(99), mac(98), "eve"))
 
 

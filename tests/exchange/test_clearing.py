@@ -54,4 +54,4 @@ def test_an_outcome_that_breaks_a_constraint_is_not_used(monkeypatch):
         clearing, "clear", lambda *_: dataclasses.replace(clear(MARKET), winners=[Winner("a", 0.5)])
     )
     with pytest.raises(ClearingError, match="breaks"):
-        clearing.clear_and_check(MARKET, {}, "clock")
+        clearing.clear_here(MARKET, {}, "clock")

@@ -8,7 +8,7 @@ import pytest
 
 from ap_agent.protocol import Account, Report, Steering, Usage
 from controller.auction.mechanisms import MECHANISMS
-from controller.exchange.clearing import clear_and_check
+from controller.exchange.clearing import clear_here
 from controller.exchange.freeze import freeze
 from controller.exchange.messages import Observation
 from controller.exchange.metrics import Metrics
@@ -26,7 +26,7 @@ class Desk:
         self.metrics = Metrics(self.settings)
         self.zone = Zone("default", self.settings, self.metrics)
         self.zone.demand.apply([demand(n, ttl_seconds=9999) for n in range(1, customers + 1)], (), 0)
-        self.members = {f"ap{n}": Member("default", "owner", bssids=(bssid(n),)) for n in range(1, 10)}
+        self.members = {f"ap{n}": Member("owner", bssids=(bssid(n),)) for n in range(1, 10)}
         self.now, self._sequence = 0, itertools.count(1)
 
     def close(self, *prices, hears=None, paused=False, spent=0, elsewhere=frozenset()):
@@ -40,7 +40,7 @@ class Desk:
             Standing(self.zone.epoch, paused, spent, self.members, elsewhere),
         )
         self.frozen = freeze(books, standing, self.settings)
-        cleared = clear_and_check(self.frozen.market, self.frozen.left_out, self.settings.market.mechanism)
+        cleared = clear_here(self.frozen.market, self.frozen.left_out, self.settings.market.mechanism)
         plan = make_plan(
             "default",
             1,

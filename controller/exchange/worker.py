@@ -1,0 +1,62 @@
+"""One child process that runs functions, and is replaced whenever it dies or its caller stops waiting."""
+
+import asyncio
+import gc
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import suppress
+from typing import TypeVar, TypeVarTuple
+
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+
+
+class Worker:
+    def __init__(self) -> None:
+        self._pool: ProcessPoolExecutor | None = None
+        self._pid: asyncio.Future[int] | None = None
+
+    async def call(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        """Raises BrokenProcessPool if the process dies."""
+        loop = asyncio.get_running_loop()
+        if self._pool is None or self._pid is None:
+            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), become_child)
+            self._pid = loop.run_in_executor(self._pool, os.getpid)
+        try:
+            await asyncio.shield(self._pid)
+            try:
+                return await loop.run_in_executor(self._pool, function, *arguments)
+            except asyncio.CancelledError:
+                self.kill()
+                raise
+        except BrokenProcessPool:
+            self._pid = None
+            self.kill()
+            raise
+
+    def kill(self) -> None:
+        if self._pid and self._pid.done() and not self._pid.exception():
+            with suppress(ProcessLookupError):
+                os.kill(self._pid.result(), signal.SIGKILL)
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+        self._pool = self._pid = None
+
+
+def become_child() -> None:
+    """End when the parent says so or dies, and not on a signal that was sent to the whole group."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    gc.set_threshold(200_000)
+
+    def die_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(0)
+
+    threading.Thread(target=die_with_parent, daemon=True).start()
