@@ -57,6 +57,8 @@ class Agent:
         """The last one accepted."""
         self.lease: Lease | None = None
         self.allowed = limits.Allowance(0.0, 0.0, "starting")
+        self.unmeasured: dict[str, str] = {}
+        """The radios that were left out of the last bid, and why."""
         self.next_step = now
 
         self._fence = Fence(self.boot_id)
@@ -70,6 +72,10 @@ class Agent:
     @property
     def epoch_seconds(self) -> float:
         return self.directive.epoch_seconds if self.directive else self.settings.bid_interval_seconds
+
+    @property
+    def can_serve(self) -> bool:
+        return len(self.unmeasured) < len(self._radios) and "gate" not in self.enforcer.faults
 
     def connected(self, now: float) -> None:
         """The broker is within reach. Jitter spreads out a fleet that reconnects all at once."""
@@ -195,22 +201,28 @@ class Agent:
         """Coalesces a crowd's comings and goings into at most sixteen reports an epoch."""
         return self.epoch_seconds / 16
 
-    def _bid(self, now: float) -> Bid:
+    def _survey(self, with_stations: bool, now: float) -> tuple[list[Radio], list[Station]]:
+        """What each working radio says of itself and its stations, the associated ones first."""
         radios: list[Radio] = []
         stations: list[Station] = []
-        allowed = self._allowance(now, self.epoch_seconds)
+        known, self.unmeasured = self.unmeasured, {}
         for bss in self._radios:
             try:
                 radio = bss.describe(now)
-                stations += bss.stations(now) if allowed.down_mbps else ()
-            except DeviceError:
+                stations += bss.stations(now) if with_stations else ()
+            except DeviceError as error:
+                self.unmeasured[bss.name] = str(error)
+                if bss.name not in known:
+                    log.warning("%s is left out of the bid: %s", bss.name, error)
                 continue
             radios.append(radio)
             own = Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
             self.enforcer.own_radios[radio.name] = own
-        stations.sort(key=lambda station: not station.associated)
-        working = radios and "gate" not in self.enforcer.faults
+        return radios, sorted(stations, key=lambda station: not station.associated)
 
+    def _bid(self, now: float) -> Bid:
+        allowed = self._allowance(now, self.epoch_seconds)
+        radios, stations = self._survey(allowed.down_mbps > 0, now)
         self._bids += 1
         self._fence.bid_sent(self._bids, now)
         # While directives come, each one sets the next bid's time; this is for when one is lost.
@@ -220,7 +232,7 @@ class Agent:
             boot_id=self.boot_id,
             sequence=self._bids,
             price_micros_per_hour=limits.price_micros_per_hour(self.settings, self._wall),
-            capacity_mbps=_round_down(allowed.down_mbps) if working else 0.0,
+            capacity_mbps=_round_down(allowed.down_mbps) if self.can_serve else 0.0,
             radios=tuple(radios),
             stations=tuple(stations[: protocol.MAX_STATIONS]),
             upload_mbps=_round_down(allowed.up_mbps) if allowed.up_mbps < allowed.down_mbps else None,

@@ -117,6 +117,8 @@ class Daemon:
         elif word in ("pause", "resume"):
             self._paused = word == "pause"
             self._apply_terms()
+            if self._agent.settings.paused and not self._paused:
+                note = f"{self._file} also says paused"
             try:
                 remember_pause(self._config.router, self._paused)
             except OSError as error:

@@ -145,6 +145,14 @@ def test_a_lease_is_acknowledged_only_once_the_radio_has_admitted_its_guests(ben
     assert bench.join(PHONE)
 
 
+def test_a_radio_that_cannot_be_measured_is_left_out_and_named_once(caplog):
+    bench = Bench(radios=2)
+    bench.radios[1].up = False
+    bench.run(3 * EPOCH)
+    assert [radio.name for radio in bench.bids[-1].radios] == ["wlan0"] and bench.bids[-1].capacity_mbps
+    assert caplog.text.count("wlan1 is left out of the bid") == 1
+
+
 def test_a_station_is_released_when_it_cannot_be_served(bench):
     bench.lease(guest())
     bench.join(PHONE)

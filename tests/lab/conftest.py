@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.lab.machine import INTERNET, OUT, Process, run, until
-from tests.lab.parts import DOWN_MBPS, PASSPHRASE, UP_MBPS, Operator, Router, Station
+from tests.lab.parts import DOWN_MBPS, KNOWS_PSK, UP_MBPS, Operator, Router, Station
 
 FIGURES = []
 
@@ -23,7 +23,7 @@ class Lab:
         self.owner = Station("owner", 5, ("192.168.1", "fd10:"))
         for router in self.routers:
             router.start_hostapd()
-        self.owner.start(('ssid="home"', f'psk="{PASSPHRASE}"'))
+        self.owner.start(('ssid="home"', *KNOWS_PSK))
         self.owner.connect()
         for router in self.routers:
             router.start_agent()
@@ -44,6 +44,7 @@ class Lab:
 
     def serve(self, router, *guests, mbps=3):
         """Bring it about that this router leases this much, to just these stations."""
+        self.owner.ask("SCAN")  # As phones do now and then. Both routers hear the probes.
         router.configure(max_mbps=mbps)
         self.favour(router)
         for station in (self.phone, self.tablet):

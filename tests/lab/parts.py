@@ -13,6 +13,7 @@ EPOCH, GRACE = 8, 8
 DOWN_MBPS, UP_MBPS = 5, 4
 PASSPHRASE = "lab-passphrase"
 PSK = ["wpa_key_mgmt=WPA-PSK", f"wpa_passphrase={PASSPHRASE}"]
+KNOWS_PSK = ["key_mgmt=WPA-PSK", f'psk="{PASSPHRASE}"']
 
 
 def write(path, lines):
@@ -93,7 +94,7 @@ class Station:
         self.address, self.address_v6 = f"{subnet[0]}.{radio}", f"{subnet[1]}:{radio}"
         self._gateways = (f"{subnet[0]}.1", f"{subnet[1]}:1")
 
-    def start(self, network=('ssid="leased"', f'psk="{PASSPHRASE}"'), options=(), mac=None):
+    def start(self, network=('ssid="leased"', *KNOWS_PSK), options=(), mac=None):
         self.mac = mac or self.mac
         link = f"dev {self.interface}"
         script = [f"link set {link} down", f"link set {link} address {self.mac}", f"link set {link} up"]

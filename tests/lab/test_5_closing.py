@@ -47,7 +47,8 @@ def test_the_owners_station_was_never_disturbed(lab):
 
 def test_nothing_about_the_owners_devices_left_the_ap(lab):
     sent = str(lab.operator.messages(lab.ap1, "bid") + lab.operator.messages(lab.ap1, "report"))
-    assert lab.phone.mac in sent
+    # To the other router the same station is a passer-by, which shows that its probes were there to tell of.
+    assert lab.owner.mac in str(lab.operator.messages(lab.ap2, "bid"))
     assert lab.owner.mac not in sent and lab.owner.bssid() not in sent
 
 

@@ -1,0 +1,34 @@
+"""What the owner is shown."""
+
+import json
+
+from ap_agent.daemon import status
+from ap_agent.interfaces import Traffic
+from tests.ap_agent.bench import PHONE, TABLET, Bench, guest
+
+
+def shown(bench):
+    return status.render(json.loads(json.dumps(status.snapshot(bench.agent, None, bench.now, None))))
+
+
+def test_it_shows_the_lease_the_guests_and_the_earnings_and_names_nobody():
+    bench = Bench(monthly_cap_gb=200)
+    bench.lease(guest(), guest(TABLET), currency="EUR", payment_micros=4167, earned_micros=1_200_000)
+    bench.join(PHONE)
+    bench.line.pending = {PHONE: Traffic(48_000_000, 2_000_000)}
+    bench.run(10)
+    assert shown(bench).splitlines() == [
+        "AP       home, in zone city",
+        "Broker   connected",
+        "Offer    50.0 Mbit/s at 0.50 EUR an hour",
+        "Lease    8 Mbit/s for 0.004167 EUR, ending in 30 s unless renewed",
+        "Guest 1  connected, 48.0 MB down and 2.0 MB up under this lease",
+        "Guest 2  expected, 0.0 MB down and 0.0 MB up under this lease",
+        "Data     0.05 of 200 GB this month",
+        "Earned   1.20 EUR",
+    ]
+
+
+def test_it_says_why_nothing_is_offered():
+    assert "nothing: you have paused it" in shown(Bench(paused=True))
+    assert "nothing: this month's data cap is used up" in shown(Bench(monthly_cap_gb=0))
