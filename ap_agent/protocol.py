@@ -155,8 +155,11 @@ class Neighbour(_Message):
     phy_type: int = field(default=7, metadata=_OCTET)
 
 
+_is_mac = re.compile(MAC_PATTERN).fullmatch
+
+
 def _check_macs(macs: tuple[str, ...]) -> None:
-    if not all(re.fullmatch(MAC_PATTERN, mac) for mac in macs):
+    if not all(map(_is_mac, macs)):
         raise ProtocolError("macs: not all are lower-case MAC addresses with colons")
 
 

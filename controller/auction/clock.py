@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.auction.collector import collector_paused
-from controller.auction.compiled import packer
+from controller.auction.compiled import searcher
 from controller.auction.packing import NONE, Move
 from controller.auction.problem import SLACK, Award, Floats, Indices, Problem
 from controller.auction.weights import Weights
@@ -111,12 +111,14 @@ class _Clock:
         self._customers = _by_gain_for_the_room(problem)
         self._queue = queue
         self._links = problem.usable_links
-        self._ap_of: list[int] = self._links.ap.tolist()
-        self._do, self._packing = packer(problem)
+        self._ap_of = self._links.ap.astype(np.int32).data
+        self._search, self._packing = searcher(problem, self._links)
         self._weights = Weights(problem)
         self._rejections = _Rejections()
         self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
         self._plan: list[list[Move]] = [[]] * aps
+        self._targets: list[set[int]] = [set()] * aps
+        """The APs to which each plan would send a customer."""
         self._loss = [0.0] * aps
         """Infinite for an AP that is sure to win, which needs no plan."""
         self._weight = [1.0] * aps
@@ -126,14 +128,14 @@ class _Clock:
         """For each AP, those whose plans would send it a customer."""
 
     def run(self) -> Award:
-        self._do.seat_the_waiting(self._packing, self._customers, _EFFORT)
+        self._search.seat_the_waiting(self._packing, self._customers, _EFFORT)
         for ap in self._active_aps():
             self._replan(ap)
         while self._reject_some(self._reweigh()):
             pass
         payments = {ap: min(self._update_price(ap), self._loss[ap]) for ap in self._active_aps()}
-        self._do.seat_the_waiting(self._packing, self._customers, 0)
-        return Award(payments, self._links.seated(self._do.seats_taken(self._packing)))
+        self._search.seat_the_waiting(self._packing, self._customers, 0)
+        return Award(payments, self._links.seated(self._search.seats_taken(self._packing)))
 
     def _active_aps(self) -> list[int]:
         aps: list[int] = np.flatnonzero(self._active).tolist()
@@ -158,18 +160,16 @@ class _Clock:
             ap, score = rejected
             self._rejections.add(score)
             self._active[ap] = False
-            self._do.close(self._packing, ap)
+            self._search.close(self._packing, ap)
             for affected in self._carry_out_plan(ap):
                 self._replan(affected)
         return True
 
     def _carry_out_plan(self, ap: int) -> list[int]:
         """Returns the APs whose own plans it may have spoilt."""
-        changed = {ap}
+        changed = {ap, *self._targets[ap]}
         for customer, seat in self._plan[ap]:
-            self._do.move(self._packing, customer, seat)
-            if seat != NONE:
-                changed.add(self._ap_of[seat])
+            self._search.move(self._packing, customer, seat)
         self._set_plan(ap, [])
         return sorted(changed.union(*(self._relying_on[other] for other in changed)) - {ap})
 
@@ -179,9 +179,9 @@ class _Clock:
         That stands only while its guests are worth the price, which keeps payments within the gains.
         """
         price = self._update_price(ap)
-        if self._loss[ap] == math.inf and self._do.gain_carried(self._packing, ap) >= price:
+        if self._loss[ap] == math.inf and self._search.gain_carried(self._packing, ap) >= price:
             return
-        plan, loss = self._do.plan_to_empty(self._packing, ap, _EFFORT, price)
+        plan, loss = self._search.plan_to_empty(self._packing, ap, _EFFORT, price)
         if loss >= price:
             plan, loss = [], math.inf
         self._set_plan(ap, plan)
@@ -190,13 +190,12 @@ class _Clock:
             self._queue.score(ap, loss, self._weight[ap])
 
     def _set_plan(self, ap: int, plan: list[Move]) -> None:
-        for _, seat in self._plan[ap]:
-            if seat != NONE:
-                self._relying_on[self._ap_of[seat]].discard(ap)
-        for _, seat in plan:
-            if seat != NONE:
-                self._relying_on[self._ap_of[seat]].add(ap)
-        self._plan[ap] = plan
+        before, targets = self._targets[ap], {self._ap_of[seat] for _, seat in plan if seat != NONE}
+        for target in before - targets:
+            self._relying_on[target].discard(ap)
+        for target in targets - before:
+            self._relying_on[target].add(ap)
+        self._plan[ap], self._targets[ap] = plan, targets
 
     def _update_price(self, ap: int) -> float:
         """Lower the price by the rejections since the last update. Due before its loss or weight changes."""

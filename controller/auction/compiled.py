@@ -1,4 +1,4 @@
-"""The functions of `packing`, compiled by Numba for large markets. The results are the same to the bit.
+"""`packing` and `reseating`, compiled by Numba for large markets. The results are the same to the bit.
 
 Compiling takes seconds, so small markets go without. Numba keeps the machine code on disk where it can.
 """
@@ -6,27 +6,37 @@ Compiling takes seconds, so small markets go without. Numba keeps the machine co
 import dataclasses
 import functools
 import inspect
+import zlib
 from collections.abc import Sequence
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.auction import packing
+from controller.auction import packing, reseating
 from controller.auction.market import AccessPoint, Customer, Link, Market
-from controller.auction.packing import Packing
-from controller.auction.problem import Problem
+from controller.auction.packing import NONE, Packing, empty_packing
+from controller.auction.problem import Links, Problem
 
 FROM_LINKS = 30_000
 
+_MODULES = (packing, reseating)
+_INTERPRETED = SimpleNamespace(
+    **{
+        name: f
+        for m in _MODULES
+        for name, f in inspect.getmembers(m, inspect.isfunction)
+        if f.__module__ == m.__name__
+    }
+)
 
-def packer(problem: Problem) -> tuple[Any, Packing]:
-    """The module `packing` or its compiled twin, and an empty packing of the form that it takes."""
-    links = problem.usable_links
-    if len(links) < FROM_LINKS:
-        return packing, packing.empty_packing(problem, links)
-    return _twin(), packing.empty_packing(problem, links, _records)
+
+def searcher(problem: Problem, links: Links) -> tuple[SimpleNamespace, Packing]:
+    """The functions of both modules, compiled or not, and an empty packing of the form that they take."""
+    if len(problem.links) < FROM_LINKS:
+        return _INTERPRETED, empty_packing(problem, links)
+    return _compiled(), empty_packing(problem, links, _records)
 
 
 def prepare() -> None:
@@ -34,13 +44,14 @@ def prepare() -> None:
     problem = Problem.of(
         Market(1, [AccessPoint("ap", 0, 1)], [Customer("customer", 1)], [Link("customer", "ap", 1)])
     )
-    do, empty = _twin(), packing.empty_packing(problem, problem.links, _records)
-    do.seat_the_waiting(empty, np.zeros(1, np.intp), 0)
-    do.gain_carried(empty, 0)
-    do.plan_to_empty(empty, 0, 0, 0.0)
-    do.seats_taken(empty)
-    do.move(empty, 0, packing.NONE)
-    do.close(empty, 0)
+    search, one, first = _compiled(), empty_packing(problem, problem.links, _records), np.zeros(1, np.intp)
+    search.seat_the_waiting(one, first, 0)
+    search.keep_in_place(one, first, first, first)
+    search.gain_carried(one, 0)
+    search.plan_to_empty(one, 0, 0, 0.0)
+    search.seats_taken(one)
+    search.move(one, 0, NONE)
+    search.close(one, 0)
 
 
 def _records(kind: Any, columns: Sequence[NDArray[Any]]) -> NDArray[np.void]:
@@ -52,16 +63,19 @@ def _records(kind: Any, columns: Sequence[NDArray[Any]]) -> NDArray[np.void]:
 
 
 @functools.cache
-def _twin() -> SimpleNamespace:
+def _compiled() -> SimpleNamespace:
     import numba
     from numba.extending import register_jitable
 
-    twins = {}
-    for name, function in inspect.getmembers(packing, inspect.isfunction):
-        if function.__module__ == packing.__name__:
-            register_jitable(function)
-            try:
-                twins[name] = numba.njit(cache=True)(function)
-            except RuntimeError:  # There is no folder that it may write to.
-                twins[name] = numba.njit(function)
-    return SimpleNamespace(**twins)
+    # Numba's cache would not notice a change in a function called from another file, so the name shows it.
+    edition = zlib.crc32("".join(map(inspect.getsource, _MODULES)).encode())
+    search = SimpleNamespace()
+    for name, function in vars(_INTERPRETED).items():
+        register_jitable(function)
+        twin = FunctionType(function.__code__, function.__globals__)
+        twin.__qualname__ = f"{name}_{edition:x}"
+        try:
+            setattr(search, name, numba.njit(cache=True)(twin))
+        except RuntimeError:  # There is no folder that it may write to.
+            setattr(search, name, numba.njit(twin))
+    return search

@@ -219,7 +219,7 @@ def close(packing: Packing, ap: int) -> None:
 def seat_the_waiting(packing: Packing, order: NDArray[np.intp], effort: int) -> None:
     for customer in order:
         if packing.customers[customer].seat == NONE:
-            squeeze_in(packing, int(customer), effort, _no_moves())
+            squeeze_in(packing, int(customer), effort, no_moves())
 
 
 def squeeze_in(packing: Packing, customer: int, effort: int, history: list[Move]) -> float:
@@ -268,7 +268,7 @@ def plan_to_empty(packing: Packing, ap: int, effort: int, enough_loss: float) ->
     # The guest that found no free seat goes first, so that a hopeless plan fails soonest.
     guests.insert(0, guests.pop(len(moves)))
     spare_mbps, packing.aps[ap].spare_mbps = packing.aps[ap].spare_mbps, -math.inf
-    history, loss = _no_moves(), 0.0
+    history, loss = no_moves(), 0.0
     for guest in guests:
         seat = free_seat(packing, guest, NONE)
         history.append(move(packing, guest, seat))
@@ -289,7 +289,7 @@ def plan_to_empty(packing: Packing, ap: int, effort: int, enough_loss: float) ->
     return moves, loss
 
 
-def _no_moves() -> list[Move]:
+def no_moves() -> list[Move]:
     return [(NONE, NONE) for _ in range(0)]  # Numba cannot tell what a bare [] is to hold.
 
 
@@ -299,7 +299,7 @@ def _direct_moves(packing: Packing, ap: int, guests: list[int]) -> list[Move]:
     Most plans need no more, so this reserves the room without the cost of moving anyone.
     """
     seats, customers, aps, radios = packing
-    moves = _no_moves()
+    moves = no_moves()
     for guest in guests:
         seat = free_seat(packing, guest, ap)
         if seat == NONE:

@@ -114,7 +114,8 @@ def _room_where_seated(
     return {
         link.customer: min(aps[link.ap].capacity_mbps, aps[link.ap].radios[link.radio] * link.rate_mbps)
         for link in links
-        if (seated := seating.get(link.customer)) and seated[0] == link.ap and seated[1].radio == link.radio
+        if link.customer in seating
+        and (link.ap, link.radio) == (seating[link.customer][0], seating[link.customer][1].radio)
     }
 
 

@@ -1,6 +1,5 @@
 """From an outcome to leases, directives and moves. Pure."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -136,12 +135,13 @@ def _neighbours(
 ) -> dict[str, tuple[Neighbour, ...]]:
     """For each winner, the other winners' radios that most of its guests can reach."""
     ap_of = {seat.customer: lease.ap for lease in leases.values() for seat in lease.seats}
-    reach: dict[str, list[tuple[str, str]]] = {}
+    reach: dict[str, dict[tuple[str, str], int]] = {ap: {} for ap in leases}
     for link in frozen.market.links:
-        home = ap_of.get(link.customer)
-        if home is not None and home != link.ap and link.ap in leases:
-            reach.setdefault(home, []).append((link.ap, link.radio))
+        if link.ap in leases and (home := ap_of.get(link.customer, link.ap)) != link.ap:
+            counts, key = reach[home], (link.ap, link.radio)
+            counts[key] = counts.get(key, 0) + 1
+    known = {key: _neighbour(radio) for key, radio in radios.items() if key[0] in leases}
     return {
-        ap: tuple(_neighbour(radios[key]) for key, _ in Counter(keys).most_common(MAX_NEIGHBOURS))
-        for ap, keys in reach.items()
+        ap: tuple(known[key] for key in sorted(counts, key=counts.__getitem__, reverse=True)[:MAX_NEIGHBOURS])
+        for ap, counts in reach.items()
     }

@@ -9,7 +9,7 @@ from controller.auction.check import violations
 from controller.auction.market import AccessPoint, Customer, Link, Market
 from controller.auction.mechanisms import clear
 from controller.simulation.scenario import Scenario, hexagonal_market
-from tests.support.markets import market_of, payments, random_market, seats
+from tests.support.markets import market_of, next_epoch, payments, random_market, seats
 
 CROWDED = Scenario(cells=2, customers_per_sector=8, demand_spread=0.5, path_loss_exponent=2.7)
 
@@ -75,9 +75,17 @@ def test_the_compiled_search_gives_the_same_outcomes_to_the_bit(monkeypatch):
         *(hexagonal_market(CROWDED, seed) for seed in range(10)),
         *(random_market(seed, 30, 50) for seed in range(60)),
     ]
+    for market in list(markets):  # And again with customers in place, after the bids have been shuffled.
+        bids = random.Random(0).sample([ap.bid for ap in market.aps], len(market.aps))
+        seated = next_epoch(market, clear(market), 0.1)
+        markets.append(
+            replace(seated, aps=[replace(ap, bid=bid) for ap, bid in zip(seated.aps, bids, strict=True)])
+        )
     interpreted = [clear(market) for market in markets]
     monkeypatch.setattr(compiled, "FROM_LINKS", 0)
     compiled.prepare()
-    prepared = {name: len(function.signatures) for name, function in vars(compiled._twin()).items()}
+    prepared = {name: len(function.signatures) for name, function in vars(compiled._compiled()).items()}
     assert [clear(market) for market in markets] == interpreted
-    assert {name: len(function.signatures) for name, function in vars(compiled._twin()).items()} == prepared
+    assert {
+        name: len(function.signatures) for name, function in vars(compiled._compiled()).items()
+    } == prepared
