@@ -1,7 +1,7 @@
 """The agent's size, memory and CPU while it serves a guest: `python -m benchmarks.agent`.
 
 The zipapp runs in a network namespace of its own, on 30 s epochs, with TLS to a real Mosquitto. There is
-no radio, so hostapd's replies are those recorded in the lab, with five probes a second. Not every kernel
+no radio, so hostapd's replies are those recorded in the lab, with 150 passers-by. Not every kernel
 has cake or bridge rules, so each call of iw, nft or tc starts the real program on a harmless query and
 then prints a recorded reply. The CPU figure includes those programs.
 """
@@ -71,17 +71,10 @@ def _hostapd(path: Path) -> None:
     }
     control = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     control.bind(str(path))
-    control.settimeout(0.2)
-    monitor = None
     while True:
+        command, caller = control.recvfrom(4096)
+        replies["TRACK_STA_LIST"] = "".join(f"da:{os.urandom(5).hex(':')} 9 -70\n" for _ in range(150))
         with suppress(OSError):
-            try:
-                command, caller = control.recvfrom(4096)
-            except TimeoutError:
-                probe = f"<3>RX-PROBE-REQUEST sa=da:{os.urandom(5).hex(':')} signal=-70"
-                control.sendto(probe.encode(), monitor or "")
-                continue
-            monitor = caller if command.startswith(b"ATTACH") else monitor
             control.sendto(replies.get(command.decode(), "OK\n").encode(), caller)
 
 

@@ -15,7 +15,6 @@ from ap_agent.interfaces import DeviceError
 from ap_agent.measure.household import Household
 from ap_agent.measure.ping import Pinger
 from ap_agent.measure.uplink import MeasuredUplink
-from ap_agent.radio.backend import Probe
 from ap_agent.radio.bss import LeasedBss
 from ap_agent.radio.link import Link
 
@@ -69,7 +68,7 @@ class Equipment:
             mac, signal_dbm, frequency_mhz = self._captured.popleft()
             for bss in self.radios:
                 if bss.radio and bss.radio.frequency_mhz == frequency_mhz:
-                    bss.probed(Probe(mac, signal_dbm), now)
+                    bss.probed(mac, signal_dbm, now)
 
 
 def undo(router: Router) -> None:

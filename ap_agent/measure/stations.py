@@ -28,11 +28,13 @@ class StationBook:
         self._stats: Mapping[str, StationStats] = {}
         self._active: set[str] = set()
 
-    def probed(self, mac: str, signal_dbm: float, now: float) -> None:
+    def probed(self, mac: str, signal_dbm: float, at: float) -> None:
         last = self._probing.pop(mac, None)
-        if last is None or now - last.last_at > FRESH_SECONDS:
-            last = _Probing(now, now, signal_dbm)
-        self._probing[mac] = _Probing(last.first_at, now, (last.signal_dbm + signal_dbm) / 2)
+        if last is None or at - last.last_at > FRESH_SECONDS:
+            last = _Probing(at, at, signal_dbm)
+        self._probing[mac] = _Probing(
+            last.first_at, max(at, last.last_at), (last.signal_dbm + signal_dbm) / 2
+        )
         if len(self._probing) > MAX_STATIONS:
             del self._probing[next(iter(self._probing))]
 

@@ -25,11 +25,6 @@ class ClientsChanged(NamedTuple):
     """A station came or went."""
 
 
-class Probe(NamedTuple):
-    mac: str
-    signal_dbm: float
-
-
 class BeaconReport(NamedTuple):
     mac: str
     sighting: Sighting
@@ -40,7 +35,7 @@ class TransitionAnswer(NamedTuple):
     accepted: bool
 
 
-Event = ClientsChanged | Probe | BeaconReport | TransitionAnswer
+Event = ClientsChanged | BeaconReport | TransitionAnswer
 
 
 class Backend(Protocol):

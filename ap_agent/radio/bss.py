@@ -14,7 +14,7 @@ from ap_agent.measure.stations import FRESH_SECONDS, StationBook
 from ap_agent.network import Network
 from ap_agent.programs import run
 from ap_agent.protocol import Radio, Station
-from ap_agent.radio.backend import BeaconReport, ClientsChanged, Probe, TransitionAnswer
+from ap_agent.radio.backend import BeaconReport, ClientsChanged, TransitionAnswer
 from ap_agent.radio.elements import Channel, channel_at
 from ap_agent.radio.link import Link
 
@@ -43,17 +43,15 @@ class LeasedBss(Link):
         """Take in hostapd's events, and return those that the agent must act on."""
         news: list[ClientsChanged | TransitionAnswer] = []
         for event in self.events():
-            if isinstance(event, Probe):
-                self.probed(event, now)
-            elif not isinstance(event, BeaconReport):
+            if not isinstance(event, BeaconReport):
                 news.append(event)
             elif event.mac in self._beacon_requests:
                 self._book.beacon_reported(event.mac, event.sighting, now)
         return news
 
-    def probed(self, probe: Probe, now: float) -> None:
+    def probed(self, mac: str, signal_dbm: float, at: float) -> None:
         if self._may_report_probes:
-            self._book.probed(probe.mac, probe.signal_dbm, now)
+            self._book.probed(mac, signal_dbm, at)
 
     def describe(self, now: float) -> Radio:
         status = self.status()
@@ -87,6 +85,8 @@ class LeasedBss(Link):
     def stations(self, now: float) -> Sequence[Station]:
         if self.radio is None:
             return ()
+        for probe in self.recent_probes() if self._may_report_probes else ():
+            self.probed(probe.mac, probe.signal_dbm, now - probe.seconds_ago)
         associated = self.associated()
         self._beacon_requests = {mac: self._ask_for_beacons(mac, self.radio, now) for mac in associated}
         return self._book.report(associated, self.radio.rates, self._household, now)

@@ -1,14 +1,18 @@
-"""hostapd's control socket, and the access list that only it can change."""
+"""hostapd's control socket, with the access list and the table of probes that only it can reach."""
 
 import re
 import socket
 from pathlib import Path
+from typing import NamedTuple
 
 from ap_agent.interfaces import Access, DeviceError
+from ap_agent.measure.iw import signal
 from ap_agent.programs import MAC
 
 UNKNOWN_COMMAND = "UNKNOWN COMMAND"
 _PATIENCE_SECONDS = 5.0
+_MOST_TRACKED = 150
+"""As many as fit in one reply."""
 
 
 class Control:
@@ -44,6 +48,23 @@ class Control:
 
 def listed_macs(reply: str) -> set[str]:
     return set(re.findall(f"^{MAC}", reply, flags=re.MULTILINE))
+
+
+class Probe(NamedTuple):
+    mac: str
+    seconds_ago: int
+    signal_dbm: float
+
+
+def recent_probes(control: Control) -> list[Probe]:
+    """hostapd sends no event for a probe that its access list refuses, but it does track the sender."""
+    control.ask(f"SET track_sta_max_num {_MOST_TRACKED}")
+    return parse_probes(control.ask("TRACK_STA_LIST"))
+
+
+def parse_probes(reply: str) -> list[Probe]:
+    rows = re.findall(rf"^({MAC}) ([0-9]{{1,5}}) (-[0-9]{{1,3}})$", reply, flags=re.MULTILINE)
+    return [Probe(mac, int(age), float(dbm)) for mac, age, dbm in rows if signal(int(dbm))]
 
 
 def apply_access(control: Control, access: Access) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from ap_agent.interfaces import DeviceError
-from ap_agent.measure.iw import signal
 from ap_agent.measure.rates import Phy
 from ap_agent.programs import MAC
 from ap_agent.protocol import MAX_STATIONS, Neighbour
@@ -15,7 +14,6 @@ from ap_agent.radio.backend import (
     Client,
     ClientsChanged,
     Event,
-    Probe,
     Status,
     TransitionAnswer,
 )
@@ -36,7 +34,7 @@ class SocketBackend:
         self.speaks_11v = control.knows("BSS_TM_REQ 00:00:00:00:00:00")
         self._monitor = Control(control.path)
         try:
-            self._monitor.order("ATTACH probe_rx_events=1")
+            self._monitor.order("ATTACH")
         except DeviceError:
             self._monitor.close()
             raise
@@ -115,8 +113,6 @@ def parse_event(line: str) -> Event | None:
     text = re.sub("^<[0-9]>", "", line)
     if text.startswith(("AP-STA-CONNECTED ", "AP-STA-DISCONNECTED ", "AP-ENABLED", "AP-DISABLED")):
         return ClientsChanged()
-    if match := re.match(rf"RX-PROBE-REQUEST sa=({MAC}) signal=(-?[0-9]{{1,3}})\b", text):
-        return Probe(match[1], dbm) if (dbm := signal(int(match[2]))) else None
     if match := re.match(rf"BSS-TM-RESP ({MAC}) (?:dialog_token=[0-9]+ )?status_code=([0-9]+)", text):
         return TransitionAnswer(match[1], match[2] == "0")
     if match := re.match(rf"BEACON-RESP-RX ({MAC}) [0-9]+ 00 ((?:[0-9a-f]{{2}})+)", text):

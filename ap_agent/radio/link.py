@@ -9,6 +9,7 @@ from ap_agent.interfaces import Access, DeviceError
 from ap_agent.network import Network
 from ap_agent.protocol import Neighbour
 from ap_agent.radio.backend import Client, ClientsChanged, Event, Status
+from ap_agent.radio.control import Probe
 from ap_agent.radio.elements import Channel
 from ap_agent.radio.session import Session
 
@@ -66,6 +67,10 @@ class Link:
             # hostapd says OK to a request for a station without 802.11v, and nothing happens.
             able = session.backend.speaks_11v and mac in self._clients and self._clients[mac].speaks_11v
             return able and session.backend.request_transition(mac, target)
+
+    def recent_probes(self) -> list[Probe]:
+        with self._connected() as session:
+            return session.recent_probes()
 
     def request_beacons(self, mac: str, channel: Channel) -> None:
         with self._connected() as session:

@@ -6,7 +6,7 @@ from pathlib import Path
 from ap_agent.interfaces import Access, DeviceError
 from ap_agent.network import Network
 from ap_agent.radio.backend import Backend, Client
-from ap_agent.radio.control import Control, apply_access
+from ap_agent.radio.control import Control, Probe, apply_access, recent_probes
 from ap_agent.radio.hostapd import SocketBackend
 from ap_agent.radio.ubus import UbusBackend
 
@@ -42,6 +42,9 @@ class Session:
             self._control.ask("UPDATE_BEACON")
         self._isolated = set(clients)
         return clients
+
+    def recent_probes(self) -> list[Probe]:
+        return recent_probes(self._control)
 
     def close(self) -> None:
         self._opened.close()

@@ -9,7 +9,6 @@ from contextlib import suppress
 from typing import Any
 
 from ap_agent.interfaces import DeviceError
-from ap_agent.measure.iw import signal
 from ap_agent.programs import MAC, run
 from ap_agent.protocol import Neighbour
 from ap_agent.radio import elements
@@ -18,7 +17,6 @@ from ap_agent.radio.backend import (
     Client,
     ClientsChanged,
     Event,
-    Probe,
     Status,
     TransitionAnswer,
 )
@@ -125,8 +123,6 @@ def parse_clients(reply: str) -> dict[str, Client]:
 
 def parse_event(line: str) -> Event | None:
     match _json(line):
-        case {"probe": {"address": str(mac), "signal": dbm}} if _is_mac(mac) and (signal_dbm := signal(dbm)):
-            return Probe(mac, signal_dbm)
         case {"bss-transition-response": {"address": str(mac), "status-code": int(status)}} if _is_mac(mac):
             return TransitionAnswer(mac, not status)  # ubus prints this octet as a boolean: false is 0.
         case {"beacon-report": {"address": str(mac), "bssid": str(bssid), "rcpi": int(rcpi)}}:

@@ -131,6 +131,10 @@ def test_after_a_restart_the_state_is_restored_and_events_flow_again(hostapd, li
     assert notices_an_arrival(hostapd, link)
 
 
+def test_probes_can_be_asked_for(link):
+    assert link.recent_probes() == []  # This hostapd has no radio to hear any.
+
+
 def test_neighbour_reports_are_replaced(hostapd, link):
     link.set_neighbours([ELSEWHERE])
     assert "02:00:00:00:01:00 ssid=6c6561736564 nr=02000000010007000000510607" in hostapd.ask("SHOW_NEIGHBOR")

@@ -17,8 +17,9 @@ from ap_agent.measure.spare import TRICKLE_MBPS
 from ap_agent.measure.stations import FRESH_SECONDS, StationBook
 from ap_agent.measure.uplink import MeasuredUplink
 from ap_agent.protocol import Sighting
-from ap_agent.radio.backend import Probe, Status
+from ap_agent.radio.backend import Status
 from ap_agent.radio.bss import LeasedBss, least_phy
+from ap_agent.radio.control import Probe
 from tests.ap_agent.bench import ELSEWHERE, PHONE, TABLET
 from tests.ap_agent.router import RECORDED, network_in, put, stand_in
 from tests.support.system import wait_for
@@ -227,7 +228,10 @@ def test_scans_cover_the_band_once_and_leave_out_the_owners_repeater():
 
 
 class BssWithoutHostapd(LeasedBss):
-    guests = ()
+    guests = probes = ()
+
+    def recent_probes(self):
+        return self.probes
 
     def status(self):
         return Status(True, "02:00:00:00:00:00", b"leased", 2412, Phy.HT)
@@ -260,11 +264,10 @@ def test_the_owners_devices_are_never_named_even_after_they_leave(bss, tmp_path)
     put(tmp_path, "home", f"Station {TABLET} (on own0)\n")
     bss.describe(0)
     put(tmp_path, "home", "")
-    for now in (10, 40):
-        for mac in (PHONE, TABLET, wired):
-            bss.probed(Probe(mac, -50), now)
-    bss.describe(50)
-    assert [station.mac for station in bss.stations(50)] == [PHONE]
+    bss.probes = [Probe(mac, 2, -50) for mac in (PHONE, TABLET, wired)]
+    assert bss.stations(10) == []
+    bss.describe(40)
+    assert [station.mac for station in bss.stations(40)] == [PHONE]
 
 
 def test_only_a_quiet_radio_scans(bss, tmp_path):

@@ -17,8 +17,8 @@ from ap_agent.measure import iw
 from ap_agent.measure.capture import request_in
 from ap_agent.measure.rates import Phy
 from ap_agent.protocol import Sighting
-from ap_agent.radio import elements, hostapd, ubus
-from ap_agent.radio.backend import BeaconReport, Client, ClientsChanged, Probe, Status, TransitionAnswer
+from ap_agent.radio import control, elements, hostapd, ubus
+from ap_agent.radio.backend import BeaconReport, Client, ClientsChanged, Status, TransitionAnswer
 from tests.ap_agent.bench import PHONE, TABLET
 from tests.ap_agent.router import RECORDED
 from tests.support.system import sample
@@ -26,8 +26,6 @@ from tests.support.system import sample
 BEACON = "51060000000000000000640007b4ff020000000100000000000001a35222e53a"
 HOSTAPD_EVENTS = {
     f"<3>AP-STA-CONNECTED {PHONE}": ClientsChanged(),
-    f"<3>RX-PROBE-REQUEST sa={PHONE} signal=-61": Probe(PHONE, -61),
-    f"<3>RX-PROBE-REQUEST sa={PHONE} signal=0": None,
     f"<3>BSS-TM-RESP {PHONE} status_code=0 bss_termination_delay=0": TransitionAnswer(PHONE, True),
     f"<3>BSS-TM-RESP {PHONE} status_code=7 bss_termination_delay=0": TransitionAnswer(PHONE, False),
     f"<3>BEACON-RESP-RX {PHONE} 1 00 {BEACON}": BeaconReport(PHONE, Sighting("02:00:00:00:01:00", -20)),
@@ -38,7 +36,6 @@ HOSTAPD_EVENTS = {
 FROM_PHONE = f'"address":"{PHONE}"'
 UBUS_EVENTS = {
     f'{{ "sta-authorized": {{{FROM_PHONE}}} }}': ClientsChanged(),
-    f'{{ "probe": {{{FROM_PHONE},"signal":-61,"freq":2412}} }}': Probe(PHONE, -61),
     f'{{ "probe": {{{FROM_PHONE},"freq":2412}} }}': None,
     f'{{ "bss-transition-response": {{{FROM_PHONE},"status-code":false}} }}': TransitionAnswer(PHONE, True),
     f'{{ "bss-transition-response": {{{FROM_PHONE},"status-code":true}} }}': TransitionAnswer(PHONE, False),
@@ -46,6 +43,7 @@ UBUS_EVENTS = {
         PHONE, Sighting(TABLET, -65)
     ),
 }
+TRACKED = f"{TABLET} 17 -61\n{PHONE} 3 0\n"
 NFT_LISTING = (
     '{"nftables": [{"set": {"name": "sent", "elem": [{"elem": {"val": "02:00:00:00:02:00", "expires": 9,'
     ' "counter": {"packets": 2, "bytes": 168}}}]}}, {"set": {"name": "received"}}, {"rule": {}},'
@@ -165,6 +163,11 @@ def test_public_ubus_replies():
     }
 
 
+def test_tracked_probes_without_a_signal_are_left_out():
+    assert control.parse_probes(TRACKED) == [(TABLET, 17, -61)]
+    assert control.parse_probes(control.UNKNOWN_COMMAND) == []
+
+
 def test_nfts_listing():
     assert rules.parse_listing(NFT_LISTING) == ({("sent", PHONE): 168}, 1, True)
 
@@ -218,7 +221,7 @@ def damaged(draw, texts):
     return "".join(words)
 
 
-PARSERS = [iw.interfaces, iw.stations, iw.survey, iw.scan, rules.parse_listing]
+PARSERS = [iw.interfaces, iw.stations, iw.survey, iw.scan, rules.parse_listing, control.parse_probes]
 PARSERS += [hostapd.parse_event, hostapd.parse_client, lambda text: hostapd.parse_status(text, "wlan0")]
 PARSERS += [ubus.parse_event, ubus.parse_clients, ubus.parse_status]
 TEXTS = [
@@ -226,6 +229,7 @@ TEXTS = [
     *HOSTAPD_EVENTS,
     *UBUS_EVENTS,
     NFT_LISTING,
+    TRACKED,
 ]
 
 

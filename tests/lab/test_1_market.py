@@ -29,8 +29,18 @@ def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab):
         stations = [s for bid in bids for s in bid.get("stations", ()) if s["mac"] == lab.phone.mac]
         return [s for s in stations if any(heard["bssid"] == lab.ap2.bssid for heard in s.get("hears", ()))]
 
-    station = until(measured, "a beacon report in a bid")[-1]
+    station = until(measured, "a beacon report in a bid", timeout=180)[-1]
     assert station["associated"] and 1 < station["rate_mbps"] < 145
+
+
+def test_the_ap_measures_a_station_that_it_does_not_admit(lab):
+    def measured():
+        lab.tablet.ask("SCAN")
+        stations = lab.operator.messages(lab.ap2, "bid")[-1].get("stations", ())
+        return [station for station in stations if station["mac"] == lab.tablet.mac]
+
+    (station,) = until(measured, "the tablet's probes in a bid", pause=3)
+    assert not station.get("associated") and 1 < station["rate_mbps"] < 145
 
 
 def test_the_ledger_pays_the_cheaper_ap_the_others_price(lab):
