@@ -22,6 +22,7 @@ import psutil
 from paho.mqtt import client as mqtt
 
 from ap_agent import protocol
+from benchmarks.figures import report
 from deploy.build_agent import build
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -158,10 +159,10 @@ def _measure(folder: Path) -> dict[str, float]:
 def _report() -> bool:
     with tempfile.TemporaryDirectory() as folder:
         figures = _measure(Path(folder))
-    for name, (most, unit) in TARGETS.items():
-        verdict = "met" if figures[name] <= most else "MISSED"
-        print(f"agent, {name}: {figures[name]:.2f} {unit} (target: at most {most}; {verdict})")
-    return all(figures[name] <= most for name, (most, _) in TARGETS.items())
+    held = [
+        report(f"agent, {name}", figures[name], unit, most=most) for name, (most, unit) in TARGETS.items()
+    ]
+    return all(held)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from statistics import fmean, median
 import numpy as np
 import pulp
 
+from benchmarks.figures import report
 from controller.auction.check import violations
 from controller.auction.market import AccessPoint, Customer, Link, Market, Outcome
 from controller.auction.measures import measure
@@ -57,7 +58,7 @@ def cost() -> bool:
         excesses[exponent].append(_excess(market, outcome, optimum, served))
 
     every = [excess for group in excesses.values() for excess in group]
-    held = [_report(f"clock: mean excess cost, {len(every)} markets", fmean(every), 3, "%")]
+    held = [report(f"clock: mean excess cost, {len(every)} markets", fmean(every), "%", most=3)]
     for exponent, group in excesses.items():
         print(f"  at exponent {exponent:g}: mean {fmean(group):.2f}%, worst {max(group):.2f}%")
     bounds = []
@@ -66,7 +67,7 @@ def cost() -> bool:
         bound = sum(program.lower_bound() for program in _programs(market))
         bounds.append(_excess(market, outcome, bound, len(outcome.assignments)))
     print(f"  on {len(bounds)} more with no proven optimum: {fmean(bounds):.2f}% above the linear relaxation")
-    held.append(_report(f"clock: payments over VCG's, {len(paid)} markets", sum(paid) / sum(vcg), 1.10))
+    held.append(report(f"clock: payments over VCG's, {len(paid)} markets", sum(paid) / sum(vcg), most=1.10))
     return all(held)
 
 
@@ -80,9 +81,9 @@ def set_cover() -> bool:
         optimum = known - market.gain * len(market.customers)
         found += math.isclose(_cleared(market, "optimal").objective, optimum)
         excesses.append(_excess(market, _cleared(market), optimum, len(market.customers)))
-    held = _report("clock: mean excess cost, scp41 to scp45", fmean(excesses), 10, "%")
+    held = report("clock: mean excess cost, scp41 to scp45", fmean(excesses), "%", most=10)
     print("  each:", ", ".join(f"{excess:.1f}%" for excess in excesses))
-    return _report("optimal: known optima found", found, len(SET_COVER_OPTIMA), at_least=True) and held
+    return report("optimal: known optima found", found, least=len(SET_COVER_OPTIMA)) and held
 
 
 def scale() -> bool:
@@ -97,10 +98,10 @@ def scale() -> bool:
         tenth, _ = pool.submit(_timed_clock, city(334), 5).result()
         whole, peak_gb = pool.submit(_timed_clock, city(3340), 3).result()
     held = [
-        _report("clock: the paper's dense free-space case", dense, 1, " s"),
-        _report("clock: 100,000 APs", whole, 12, " s"),
-        _report("clock: peak memory at 100,000 APs", peak_gb, 2, " GB"),
-        _report("clock: time for ten times the market", whole / tenth, 13, " times"),
+        report("clock: the paper's dense free-space case", dense, "s", most=1),
+        report("clock: 100,000 APs", whole, "s", most=12),
+        report("clock: peak memory at 100,000 APs", peak_gb, "GB", most=2),
+        report("clock: time for ten times the market", whole / tenth, "times", most=13),
     ]
     return all(held)
 
@@ -119,17 +120,7 @@ def optimal() -> bool:
         if not math.isclose(sum(payments), measure(market, outcome).cost, rel_tol=1e-6):
             raise AssertionError(f"the two versions pay differently with {customers} customers a sector")
         print(f"  {customers} customers a sector: {ours[-1]:.2f} s against {plain[-1]:.2f} s")
-    return _report("optimal: speed over a fresh solve per winner", sum(plain) / sum(ours), 5, " times", True)
-
-
-def _report(what: str, figure: float, target: float, unit: str = "", at_least: bool = False) -> bool:
-    held = figure >= target if at_least else figure <= target
-    bound = "at least" if at_least else "at most"
-    print(
-        f"{what}: {figure:.4g}{unit} (target: {bound} {target:g}{unit}){'' if held else ' MISSED'}",
-        flush=True,
-    )
-    return held
+    return report("optimal: speed over a fresh solve per winner", sum(plain) / sum(ours), "times", least=5)
 
 
 def _markets(grid: dict[float, tuple[int, ...]], repeats: int) -> list[tuple[Scenario, Market]]:

@@ -52,8 +52,8 @@ def _carry(aps, epochs, ledger=None):
         events = bench.await_epoch(controller, epochs)
         cpu, hours = (cpu_seconds(controller) - cpu) / (epochs - 1), (time.monotonic() - began) / 3600
         traffic = sorted((fleet.octets.copy() - octets).values())
-        # Agents bid from a tenth to six tenths of an epoch after their directive, so now none is in flight.
-        time.sleep(23)
+        served, fleet.silent = fleet.served(), True
+        time.sleep(10)  # For the bids still on their way.
         lost, memory, name = (
             fleet.bids_sent - controller.metric("bids_total"),
             memory_mb(controller),
@@ -75,7 +75,7 @@ def _carry(aps, epochs, ledger=None):
         )
         report(f"{name}: CPU an epoch", cpu, "s")
         report(f"{name}: leases an epoch", median(event["winners"] for event in events))
-        report(f"{name}: customers on WiFi, of {3 * aps:,}", fleet.served())
+        report(f"{name}: customers on WiFi, of {3 * aps:,}", served)
         report(f"{name}: an agent's traffic, median", median(traffic) / hours / 1e6, "MB an hour")
         report(f"{name}: an agent's traffic, most", traffic[-1] / hours / 1e6, "MB an hour")
         if aps > 1000 and not ledger:

@@ -19,14 +19,17 @@ from tests.support.servers import Mosquitto
 
 
 class MeteredFleet(Fleet):
+    silent = False
+
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.octets = Counter()
         """Of topics and payloads, both ways, for each AP."""
 
     def send(self, ap, topic, payload):
-        self.octets[ap] += len(topic) + len(payload)
-        super().send(ap, topic, payload)
+        if not self.silent:
+            self.octets[ap] += len(topic) + len(payload)
+            super().send(ap, topic, payload)
 
     def receive(self, ap, payload):
         self.octets[ap] += len(self.agents[ap].directive_topic) + len(payload) if ap in self.agents else 0

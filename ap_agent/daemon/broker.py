@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 MOST_QUEUED = 32
 _KEEPALIVE_SECONDS = 30
 _PATIENCE_SECONDS = 20
-_FIRST_BACKOFF_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.5, 30.0
+# With this, a bid and a close, service is back within two 30 s epochs of the broker's return.
+_FIRST_BACKOFF_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.5, 10.0
 
 
 class Attempt:

@@ -90,7 +90,3 @@ def rate_steps(phy: Phy, width_mhz: int) -> tuple[RateStep, ...]:
         if not steps or rate > steps[-1].rate_mbps:
             steps.append(RateStep(float(signal_dbm), rate))
     return tuple(steps)
-
-
-def rate_at(steps: tuple[RateStep, ...], signal_dbm: float) -> float:
-    return max((step.rate_mbps for step in steps if signal_dbm >= step.signal_dbm), default=0.0)

@@ -4,8 +4,8 @@ from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from ap_agent.measure.iw import StationStats
-from ap_agent.measure.rates import goodput_mbps, rate_at
-from ap_agent.protocol import MAX_SIGHTINGS, MAX_STATIONS, RateStep, Sighting, Station
+from ap_agent.measure.rates import goodput_mbps
+from ap_agent.protocol import MAX_SIGHTINGS, MAX_STATIONS, RateStep, Sighting, Station, rate_at
 
 FRESH_SECONDS = 120.0
 SETTLE_SECONDS = 20.0

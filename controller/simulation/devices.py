@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ap_agent.interfaces import Access, Passage, Rates, Traffic
-from ap_agent.measure.rates import Phy, rate_at, rate_steps
-from ap_agent.protocol import NearbyBss, Neighbour, Radio, Station
+from ap_agent.measure.rates import Phy, rate_steps
+from ap_agent.protocol import NearbyBss, Neighbour, Radio, Station, rate_at
 
 RADIO = "radio0"
 _RATES = rate_steps(Phy.HT, 20)
