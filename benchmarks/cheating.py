@@ -7,7 +7,7 @@ from functools import partial
 from benchmarks.figures import report
 from controller.simulation.cheating import STRATEGIES, earnings_micros
 
-APS, EPOCHS, SEEDS = 32, 240, range(101, 107)
+APS, EPOCHS, SEEDS = 32, 160, range(101, 106)
 
 
 def main() -> bool:

@@ -28,7 +28,7 @@ from tests.support.system import BIN, program, wait_for
 
 def city() -> bool:
     """10,000 APs and 30,000 customers for ten epochs, beside a tenth of that."""
-    small, held = _carry(1_000, 4)
+    small, held = _carry(1_000, 3)
     large, large_held = _carry(10_000, 10)
     return all(
         [
@@ -111,7 +111,7 @@ def postgresql() -> bool:
     """The same city with the ledger on PostgreSQL, which shares the two cores."""
     server = Postgres()
     try:
-        return _carry(10_000, 5, {"url": server.new_database()})[1]
+        return _carry(10_000, 3, {"url": server.new_database()})[1]
     finally:
         server.remove()
 

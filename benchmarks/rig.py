@@ -11,7 +11,8 @@ from pathlib import Path
 
 import psutil
 
-from controller.settings.model import BrokerSettings
+from controller.daemon.logs import configure_logs
+from controller.settings.model import BrokerSettings, LogSettings
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.fleet import Fleet
 from tests.support.processes import ZONE, Background, Controller
@@ -82,6 +83,7 @@ def rig(epoch_seconds):
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     gc.set_threshold(200_000)
+    configure_logs(LogSettings(level="error"))
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         yield Rig(stack, Path(folder), epoch_seconds)
     gc.unfreeze()

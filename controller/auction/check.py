@@ -43,7 +43,10 @@ def _of_assignments(market: Market, outcome: Outcome) -> Iterator[str]:
     rates = {
         link.customer: link.rate_mbps
         for link in market.links
-        if (to := assigned.get(link.customer)) and to.ap == link.ap and to.radio == link.radio
+        if link.ap in winners
+        and (to := assigned.get(link.customer))
+        and to.ap == link.ap
+        and to.radio == link.radio
     }
     for customer, times in Counter(assignment.customer for assignment in outcome.assignments).items():
         if times > 1:

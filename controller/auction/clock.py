@@ -190,6 +190,8 @@ class _Clock:
             self._queue.score(ap, loss, self._weight[ap])
 
     def _set_plan(self, ap: int, plan: list[Move]) -> None:
+        if plan == self._plan[ap]:
+            return
         before, targets = self._targets[ap], {self._ap_of[seat] for _, seat in plan if seat != NONE}
         for target in before - targets:
             self._relying_on[target].discard(ap)

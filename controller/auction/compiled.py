@@ -55,11 +55,16 @@ def prepare() -> None:
 
 
 def _records(kind: Any, columns: Sequence[NDArray[Any]]) -> NDArray[np.void]:
-    fields = dataclasses.fields(kind)
-    table = np.empty(len(columns[0]), [(f.name, np.float64 if f.type is float else np.int64) for f in fields])
-    for field, column in zip(fields, columns, strict=True):
+    table = np.empty(len(columns[0]), _record_type(kind))
+    for field, column in zip(dataclasses.fields(kind), columns, strict=True):
         table[field.name] = column
     return table
+
+
+@functools.cache
+def _record_type(kind: Any) -> np.dtype[np.void]:
+    """One object for good, since Numba remembers each that it has seen."""
+    return np.dtype([(f.name, np.float64 if f.type is float else np.int64) for f in dataclasses.fields(kind)])
 
 
 @functools.cache
@@ -71,7 +76,7 @@ def _compiled() -> SimpleNamespace:
     edition = zlib.crc32("".join(map(inspect.getsource, _MODULES)).encode())
     search = SimpleNamespace()
     for name, function in vars(_INTERPRETED).items():
-        register_jitable(function)
+        register_jitable(forceinline=True)(function)
         twin = FunctionType(function.__code__, function.__globals__)
         twin.__qualname__ = f"{name}_{edition:x}"
         try:

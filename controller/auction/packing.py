@@ -321,6 +321,8 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
     """
     seats, customers, aps, radios = packing
     least_cost, best_seat, best_evicted, work = math.inf, NONE, [NONE], 0
+    # The lists are reused, because making one is the dearest thing that compiled code does here.
+    too_small, evicted = [(0.0, NONE, 0.0)], [NONE]
     following = customers[customer].first_option
     while following != NONE:
         seat, it = following, seats[following]
@@ -329,9 +331,11 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
         airtime_short = it.airtime - radios[it.radio].spare_airtime
         if mbps_short == math.inf:
             continue
-        too_small = []
-        for number in guests_of(packing, it.ap):
-            guest = customers[number]
+        too_small.clear()
+        next_guest = aps[it.ap].first_guest
+        while next_guest != NONE:
+            number, guest = next_guest, customers[next_guest]
+            next_guest = guest.next_guest
             work += guest.options
             if guest.options == 1 and guest.gain >= worth:
                 continue
@@ -344,9 +348,12 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
             elif can_leave:
                 return seat, [number], work
             elif cost < least_cost:
-                least_cost, best_seat, best_evicted = cost, seat, [number]
+                least_cost, best_seat = cost, seat
+                best_evicted.clear()
+                best_evicted.append(number)
 
-        total, evicted = 0.0, []
+        total = 0.0
+        evicted.clear()
         while too_small:
             cost, number, freed = cheapest = min(too_small)
             too_small.remove(cheapest)
@@ -357,6 +364,7 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
             mbps_short -= customers[number].demand_mbps
             airtime_short -= freed
             if mbps_short <= 0 and airtime_short <= 0:
-                least_cost, best_seat, best_evicted = total, seat, evicted
+                least_cost, best_seat = total, seat
+                best_evicted, evicted = evicted, best_evicted
                 break
     return best_seat, best_evicted, work

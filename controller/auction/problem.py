@@ -74,10 +74,11 @@ class Problem:
                 return ANY_RADIO
             return radio_number.get(customer.current_ap or "", {}).get(customer.current_radio, -1)
 
-        links = [link for link in market.links if link.rate_mbps > 0]
-        customer = np.array([customer_number[link.customer] for link in links], np.intp)
-        radio = np.array([radio_number[link.ap][link.radio] for link in links], np.intp)
-        airtime = demand_mbps[customer] / np.maximum([link.rate_mbps for link in links], 1e-100)
+        customer = np.array([customer_number[link.customer] for link in market.links], np.intp)
+        radio = np.array([radio_number[link.ap][link.radio] for link in market.links], np.intp)
+        rate_mbps = np.array([link.rate_mbps for link in market.links], float)
+        customer, radio, rate_mbps = (column[rate_mbps > 0] for column in (customer, radio, rate_mbps))
+        airtime = demand_mbps[customer] / np.maximum(rate_mbps, 1e-100)
         return cls(
             np.array([ap.capacity_mbps for ap in market.aps], float),
             np.array([share for ap in market.aps for share in ap.radios.values()], float),

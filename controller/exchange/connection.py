@@ -21,6 +21,7 @@ from controller.settings.model import BrokerSettings
 
 log = structlog.get_logger()
 
+IN_FLIGHT = 2000
 KEEPALIVE_SECONDS = 10
 SUBSCRIBE_SECONDS = 30
 TOPICS_PER_PACKET = 1000
@@ -52,19 +53,22 @@ class Connection:
         receive: Receiver,
         on_change: Callable[[bool], None],
         longest_wait_seconds: float,
-        in_flight: int = 128,
     ) -> None:
         self._settings, self._tls = settings, tls_context(settings)
         self._topics, self._receive, self._on_change = set(topics), receive, on_change
-        self._longest_wait_seconds, self._in_flight = longest_wait_seconds, in_flight
+        self._longest_wait_seconds = longest_wait_seconds
         self._outbox: OrderedDict[Hashable, tuple[str, bytes]] = OrderedDict()
         self._serials = itertools.count()
-        self._sending: set[Hashable] = set()
+        self._unacknowledged: dict[int, tuple[Hashable, tuple[str, bytes]]] = {}
         self._flushes: dict[asyncio.Event, set[Hashable]] = {}
         self._work, self._topics_changed = asyncio.Event(), asyncio.Event()
         self.connected = False
-        self.first_connected_at: float | None = None
+        self._first_connected_at: float | None = None
         self.problem: str | None = "not yet connected to the broker"
+
+    def seconds_known(self) -> float:
+        """Since the first connection."""
+        return 0.0 if self._first_connected_at is None else time.monotonic() - self._first_connected_at
 
     def set_topics(self, topics: set[str]) -> None:
         if topics != self._topics:
@@ -83,7 +87,7 @@ class Connection:
 
     async def flushed(self, seconds: float) -> bool:
         """Whether the broker acknowledged in time all that is waiting now."""
-        done, waiting = asyncio.Event(), {*self._outbox, *self._sending}
+        done, waiting = asyncio.Event(), {*self._outbox, *(key for key, _ in self._unacknowledged.values())}
         self._flushes[done] = waiting
         try:
             async with asyncio.timeout(seconds):
@@ -110,22 +114,23 @@ class Connection:
 
     async def _session(self) -> None:
         async with self._new_client() as client:
-            client.pending_calls_threshold = 2 * self._in_flight
             subscribed = await self._resubscribe(client, set())
             log.info("broker_connected", host=self._settings.host, port=self._settings.port)
             self.connected, self.problem = True, None
-            self.first_connected_at = self.first_connected_at or time.monotonic()
+            self._first_connected_at = self._first_connected_at or time.monotonic()
             self._on_change(True)
             try:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._follow_topics(client, subscribed))
-                    for _ in range(self._in_flight):
-                        tasks.create_task(self._send(client))
+                    tasks.create_task(self._send(client))
                     await anext(
                         client.messages
                     )  # Nothing is ever queued, so this waits for the disconnection.
             finally:
                 self.connected = False
+                for key, message in self._unacknowledged.values():
+                    self._outbox.setdefault(key, message)
+                self._unacknowledged.clear()
                 self._on_change(False)
 
     async def _follow_topics(self, client: aiomqtt.Client, subscribed: set[str]) -> None:
@@ -171,32 +176,31 @@ class Connection:
             identifier=f"airlease:{secrets.token_hex(6)}",
             tls_context=self._tls,
             keepalive=KEEPALIVE_SECONDS,
-            max_inflight_messages=self._in_flight,
+            max_inflight_messages=0,  # With a limit, paho scans its queue at every acknowledgement.
             queue_type=NoQueue,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=quiet,
         )
 
     async def _send(self, client: aiomqtt.Client) -> None:
+        """Through paho itself: aiomqtt's `publish` takes time in proportion to the number under way."""
+        paho = client._client
+        paho.on_publish = lambda _client, _data, mid, *_: self._acknowledged(mid)
         while True:
-            while not self._outbox:
-                self._work.clear()
-                await self._work.wait()
-            key, (topic, payload) = self._outbox.popitem(last=False)
-            self._sending.add(key)
-            try:
-                await client.publish(
-                    topic, payload, qos=1, timeout=math.inf
-                )  # The keepalive finds a dead peer.
-            except BaseException:
-                self._outbox.setdefault(key, (topic, payload))
-                raise
-            finally:
-                self._sending.discard(key)
-            for done, waiting in self._flushes.items():
-                waiting.discard(key)
-                if not waiting:
-                    done.set()
+            self._work.clear()
+            while self._outbox and len(self._unacknowledged) < IN_FLIGHT:
+                key, message = self._outbox.popitem(last=False)
+                self._unacknowledged[paho.publish(*message, qos=1).mid] = (key, message)
+            await self._work.wait()
+
+    def _acknowledged(self, mid: int) -> None:
+        key, _ = self._unacknowledged.pop(mid, (None, None))
+        if self._outbox:
+            self._work.set()
+        for done, waiting in self._flushes.items():
+            waiting.discard(key)
+            if not waiting:
+                done.set()
 
 
 def _packets(topics: set[str]) -> list[list[str]]:

@@ -44,6 +44,8 @@ class DemandBook:
             self._remove(customer)
         for demand in customers:
             before = self._remove(demand.id)
+            if before:  # With one string object for a customer, a close looks its links up by address.
+                demand = replace(demand, id=before.demand.id)
             unchanged = before and before.demand.demand_mbps == demand.demand_mbps
             self.needs[demand.id] = Need(
                 demand, now, before.mbps if before and unchanged else demand.demand_mbps

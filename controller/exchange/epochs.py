@@ -10,6 +10,7 @@ import structlog
 
 from ap_agent import protocol
 from controller.auction.collector import collector_paused
+from controller.exchange.backlog import Backlog
 from controller.exchange.clearing import Clearer, ClearingError
 from controller.exchange.connection import Connection
 from controller.exchange.freeze import Books, freeze
@@ -54,6 +55,7 @@ class EpochLoop:
         self._write_problem: str | None = None
         self._committing = asyncio.Lock()
         self.leadership = Leadership(ledger, zone.name, name, self._rules.takeover_seconds, self._able)
+        self.backlog = Backlog()
         self.on_epoch: Callable[[EpochSummary], None] = lambda _: None
         metrics.leader.labels(zone.name).set_function(lambda: self.leadership.term is not None)
         metrics.ledger_up.labels(zone.name).set_function(lambda: self.problem is None)
@@ -65,6 +67,7 @@ class EpochLoop:
 
     async def run(self) -> None:
         await self._clearer.warm_up()
+        await self._listen_first()
         self._warm = True
         while True:
             if (term := self.leadership.term) is None:
@@ -82,10 +85,19 @@ class EpochLoop:
             await self._guarded(self._settle(term))
 
     def _able(self) -> bool:
-        """A controller that has listened for less than an epoch has not heard every bid."""
-        since = self._broker.first_connected_at
-        heard_all = since is not None and time.monotonic() - since >= self._rules.epoch_seconds
-        return self._warm and self._broker.connected and heard_all
+        return self._warm and self._broker.connected
+
+    async def _listen_first(self) -> None:
+        """Hear an epoch's bids before leading, and use the wait on what would slow the first close."""
+        for share in (0.75, 1.0):
+            while self._broker.seconds_known() < share * self._rules.epoch_seconds:
+                await self._stand_by()
+            if share < 1:
+                with suppress(LedgerUnavailableError):
+                    books = self.zone.books(time.monotonic())
+                    await asyncio.to_thread(
+                        admit_bidders, self._ledger, self.zone.name, books, self._settings
+                    )
 
     async def _stand_by(self) -> None:
         """Follow the leader's epochs, to answer for assignments now and to keep them on taking over."""
@@ -107,7 +119,7 @@ class EpochLoop:
                 await self._sit_out_broker(term)
                 close_at = time.monotonic()
                 continue
-            with collector_paused():
+            with collector_paused(), self.backlog.held(self._rules.deadline_seconds / 2):
                 await self._guarded(self._close(term), closing=True)
             await asyncio.sleep(close_at + length / 2 - time.monotonic())
             self._clearer.expect(len(self.zone.demand.needs))
@@ -251,3 +263,4 @@ class EpochLoop:
             self._metrics.record_settlement(self.zone.name, settlement)
         keep_seconds = self._settings.ledger.keep_markets_hours * 3600
         await asyncio.to_thread(epochs.expire_markets, self._ledger, self.zone.name, keep_seconds)
+        await asyncio.to_thread(self._ledger.checkpoint)

@@ -6,6 +6,7 @@ import secrets
 import socket
 import time
 from dataclasses import replace
+from functools import partial
 
 from ap_agent import protocol
 from controller.exchange import messages
@@ -94,20 +95,22 @@ class Exchange:
             if ap is None:
                 self._from_operator(loop, kind, payload, now)
             else:
-                self._from_ap(loop, ap, kind, payload, now)
+                loop.zone.throttle.charge(ap, len(payload), now)
+                loop.backlog.submit(partial(self._from_ap, loop, ap, kind, payload, now), len(payload))
         except RefusedError as error:
             self.faults.note(name, ap, kind, error, now)
 
     def _from_ap(self, loop: EpochLoop, ap: str, kind: str, payload: bytes, now: float) -> None:
         zone = loop.zone
-        zone.throttle.charge(ap, len(payload), now)
-        if kind == "bid":
-            zone.enter_bid(ap, parse(messages.BID, payload), now)
-        elif loop.leadership.term is not None:
-            for source, directive in zone.take_report(ap, parse(messages.REPORT, payload), now).items():
-                self.broker.publish_state(
-                    protocol.topic(zone.name, source, "directive"), messages.encode_directive(directive)
-                )
+        try:
+            if kind == "bid":
+                zone.enter_bid(ap, parse(messages.BID, payload), now)
+            elif loop.leadership.term is not None:
+                for source, directive in zone.take_report(ap, parse(messages.REPORT, payload), now).items():
+                    topic = protocol.topic(zone.name, source, "directive")
+                    self.broker.publish_state(topic, messages.encode_directive(directive))
+        except RefusedError as error:
+            self.faults.note(zone.name, ap, kind, error, now)
 
     def _from_operator(self, loop: EpochLoop, kind: str, payload: bytes, now: float) -> None:
         if kind == "demand":

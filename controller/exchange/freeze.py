@@ -113,7 +113,7 @@ def _room_where_seated(
 ) -> dict[str, float]:
     return {
         link.customer: min(aps[link.ap].capacity_mbps, aps[link.ap].radios[link.radio] * link.rate_mbps)
-        for link in links
+        for link in (links if seating else ())
         if link.customer in seating
         and (link.ap, link.radio) == (seating[link.customer][0], seating[link.customer][1].radio)
     }

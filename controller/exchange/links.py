@@ -1,7 +1,6 @@
 """From everything heard to one rate for each customer and radio, and the links not worth trying again."""
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Container, Iterable, Mapping
 
 from ap_agent.protocol import MAX_GUESTS, Sighting, rate_at
 from controller.auction.market import Link
@@ -39,21 +38,38 @@ def merge_links(
             ap, radio = radios[sighting.bssid]
             heard.setdefault(ap, {})[customer, radio.name] = rate_at(radio.rates, sighting.signal_dbm)
 
+    shunning: dict[str, set[str]] = {}
+    for customer, ap in blocked:
+        shunning.setdefault(ap, set()).add(customer)
+
     merged = []
     for ap in sellers:
         offer, by_others = offers[ap], heard.get(ap, {})
-        links = []
-        for link in offer.links:
-            if link.customer in needs:
-                key = (link.customer, link.radio)
-                scanned = by_others.pop(key, 0.0)
-                is_capped = link.customer in scans and key not in offer.associated
-                links.append(replace(link, rate_mbps=min(link.rate_mbps, scanned)) if is_capped else link)
-        links += (Link(customer, ap, rate, radio) for (customer, radio), rate in by_others.items())
+        links = [link for link in offer.links if link.customer in needs]
+        if by_others or scans:
+            links = _reconciled(ap, links, offer.associated, by_others, scans)
+        unusable = shunning.get(ap, ())
         merged += _within_guest_limit(
-            [link for link in links if link.rate_mbps > 0 and (link.customer, ap) not in blocked]
+            [link for link in links if link.rate_mbps > 0 and link.customer not in unusable]
         )
     return merged
+
+
+def _reconciled(
+    ap: str,
+    own: list[Link],
+    associated: Container[tuple[str, str]],
+    by_others: dict[tuple[str, str], float],
+    scanned: Container[str],
+) -> list[Link]:
+    """An AP's own links, capped by handsets' scans, and then those that only others heard."""
+    links = []
+    for link in own:
+        key = (link.customer, link.radio)
+        rate = min(link.rate_mbps, by_others.pop(key, 0.0))
+        is_capped = link.customer in scanned and key not in associated
+        links.append(Link(link.customer, ap, rate, link.radio) if is_capped else link)
+    return links + [Link(customer, ap, rate, radio) for (customer, radio), rate in by_others.items()]
 
 
 def _within_guest_limit(links: list[Link]) -> list[Link]:

@@ -109,6 +109,12 @@ class Ledger:
             return sqlite.insert(table).on_conflict_do_nothing()
         return postgresql.insert(table).on_conflict_do_nothing()
 
+    def checkpoint(self) -> None:
+        """Fold SQLite's log into its file now, so that the commit of an epoch does not have to."""
+        if self.file:
+            with _plain_errors(), self.engine.execution_options(bare=True).connect() as db:
+                db.execute(text("PRAGMA wal_checkpoint(PASSIVE)"))
+
     def back_up(self, target: Path) -> None:
         if not self.file:
             raise InputError("the ledger is on PostgreSQL; back it up with pg_dump")
@@ -154,6 +160,7 @@ def _sqlite(url: URL) -> Engine:
     def make_durable(connection: Any, _: object) -> None:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA wal_autocheckpoint = 16384")  # Pages. `checkpoint` normally comes first.
 
     @event.listens_for(engine, "begin")
     def begin(db: Connection) -> None:

@@ -112,7 +112,7 @@ def _place(db: Connection, zone: str, customers: set[str], now: float) -> None:
     before = set(db.scalars(select(placements.c.customer).where(placements.c.zone == zone)))
     if gone := [{"gone": customer} for customer in before - customers]:
         db.execute(delete(placements).where(placements.c.customer == bindparam("gone")), gone)
-    if new := [{"customer": customer, "zone": zone} for customer in customers - before]:
+    if new := [{"customer": customer, "zone": zone} for customer in sorted(customers - before)]:
         db.execute(insert(placements), new)
 
 

@@ -71,7 +71,6 @@ class Fleet:
                 self._deliver,
                 partial(self._changed, [ap]),
                 wait,
-                in_flight=2,
             )
             for ap, settings in own.items()
         }
@@ -81,8 +80,10 @@ class Fleet:
             async with asyncio.TaskGroup() as tasks:
                 for connection in (self._shared, *self._own.values()):
                     tasks.create_task(connection.run())
+                began = time.monotonic()
                 for turn in itertools.count():
-                    await asyncio.sleep(self._epoch_seconds)
+                    # The whole city steps at once, so it does that away from the close, which needs the CPU.
+                    await asyncio.sleep(began + (turn + 0.7) * self._epoch_seconds - time.monotonic())
                     self.live_one_epoch(turn)
         finally:
             for ap in list(self.agents):
