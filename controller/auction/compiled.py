@@ -21,6 +21,8 @@ from controller.auction.problem import Links, Problem
 
 FROM_LINKS = 30_000
 
+SMALLEST_MARKET = Market(1, [AccessPoint("ap", 0, 1)], [Customer("c", 1)], [Link("c", "ap", 1)])
+
 _MODULES = (packing, reseating)
 _INTERPRETED = SimpleNamespace(
     **{
@@ -41,9 +43,7 @@ def searcher(problem: Problem, links: Links) -> tuple[SimpleNamespace, Packing]:
 
 def prepare() -> None:
     """Compile now, or load the machine code, so that the first large market need not wait."""
-    problem = Problem.of(
-        Market(1, [AccessPoint("ap", 0, 1)], [Customer("customer", 1)], [Link("customer", "ap", 1)])
-    )
+    problem = Problem.of(SMALLEST_MARKET)
     search, one, first = _compiled(), empty_packing(problem, problem.links, _records), np.zeros(1, np.intp)
     search.seat_the_waiting(one, first, 0)
     search.keep_in_place(one, first, first, first)

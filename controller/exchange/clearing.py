@@ -6,14 +6,17 @@ from collections.abc import Callable, Mapping
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
 from controller.auction import compiled
 from controller.auction.check import violations
-from controller.auction.market import AccessPoint, Customer, Link, Market, Outcome
+from controller.auction.market import Market, Outcome
 from controller.auction.mechanisms import Lot, announce, clear, decide, pose
 from controller.auction.problem import Award
 from controller.exchange.worker import Worker
 from controller.ledger.archive import begin_archive
+
+T = TypeVar("T")
 
 _LINKS_PER_CUSTOMER = 10
 """A generous guess, used only to compile the search before a large market needs it."""
@@ -51,6 +54,12 @@ def _checked(
     return Cleared(outcome, finish_archive(outcome), seconds, fell_back)
 
 
+async def _idle(worker: Worker, function: Callable[..., object], *arguments: object) -> None:
+    """Work done only to save time later, so that its failure is none."""
+    with suppress(BrokenProcessPool):
+        await worker.call(function, *arguments)
+
+
 class Clearer:
     """`optimal` gets `exact_seconds`. If that is too little the clock clears the market instead."""
 
@@ -59,50 +68,53 @@ class Clearer:
         self._worker = Worker()
         self._exact_worker = Worker() if mechanism == "optimal" else None
         self._compiling: asyncio.Task[None] | None = None
+        self._rewarming: asyncio.Task[None] | None = None
 
-    async def clear(self, market: Market, left_out: Mapping[str, str]) -> Cleared:
+    async def clear(
+        self, market: Market, left_out: Mapping[str, str], meanwhile: Callable[[], T]
+    ) -> tuple[Cleared, T]:
+        """`meanwhile` runs in a thread, during the search."""
         lot = await asyncio.to_thread(pose, market)
-        (mechanism, award, seconds), finish_archive = await asyncio.gather(
-            self._decide(lot), asyncio.to_thread(begin_archive, market, left_out)
+        (mechanism, award, seconds), (finish_archive, done) = await asyncio.gather(
+            self._decide(lot), asyncio.to_thread(lambda: (begin_archive(market, left_out), meanwhile()))
         )
         outcome = await asyncio.to_thread(announce, market, lot, mechanism, award)
-        return await asyncio.to_thread(
-            _checked, market, outcome, finish_archive, seconds, mechanism != self._mechanism
-        )
+        fell_back = mechanism != self._mechanism
+        return await asyncio.to_thread(_checked, market, outcome, finish_archive, seconds, fell_back), done
 
     async def warm_up(self) -> None:
         """Import the mechanism before an epoch has to wait for it."""
-        lot = pose(
-            Market(1, [AccessPoint("ap", 0, 1)], [Customer("customer", 1)], [Link("customer", "ap", 1)])
-        )
-        await self._worker.call(decide, lot, "clock")
-        if self._exact_worker:
-            await self._exact_worker.call(decide, lot, "optimal")
+        await _idle(self._worker, decide, pose(compiled.SMALLEST_MARKET), "clock")
+        await self._warm_up_exact()
 
     def expect(self, customers: int) -> None:
         """Use the time before the close to compile the search, once the market looks like needing it."""
-
-        async def compile_search() -> None:
-            with suppress(BrokenProcessPool):
-                await self._worker.call(compiled.prepare)
-
         if self._compiling is None and customers * _LINKS_PER_CUSTOMER >= compiled.FROM_LINKS:
-            self._compiling = asyncio.create_task(compile_search())
+            self._compiling = asyncio.create_task(_idle(self._worker, compiled.prepare))
 
     def close(self) -> None:
+        if self._rewarming:
+            self._rewarming.cancel()
         self._worker.kill()
         if self._exact_worker:
             self._exact_worker.kill()
 
+    async def _warm_up_exact(self) -> None:
+        if self._exact_worker:
+            await _idle(self._exact_worker, decide, pose(compiled.SMALLEST_MARKET), "optimal")
+
     async def _decide(self, lot: Lot) -> tuple[str, Award, float]:
         started = time.monotonic()
-        if self._exact_worker:
-            with suppress(TimeoutError, BrokenProcessPool):
+        if self._exact_worker and (self._rewarming is None or self._rewarming.done()):
+            try:
                 # Building the model is outside the solver's own limit, so there is a second one here.
                 async with asyncio.timeout(self._exact_seconds):
                     award = await self._exact_worker.call(decide, lot, "optimal", 0.8 * self._exact_seconds)
                 if not award.cut_short:
                     return "optimal", award, time.monotonic() - started
+            except (TimeoutError, BrokenProcessPool):
+                # Or its replacement would spend each epoch's time on imports, and be killed in its turn.
+                self._rewarming = asyncio.create_task(self._warm_up_exact())
         mechanism = "clock" if self._exact_worker else self._mechanism
         try:
             return mechanism, await self._worker.call(decide, lot, mechanism), time.monotonic() - started

@@ -66,8 +66,7 @@ class Connection:
         self._first_connected_at: float | None = None
         self.problem: str | None = "not yet connected to the broker"
 
-    def seconds_known(self) -> float:
-        """Since the first connection."""
+    def seconds_since_first_connected(self) -> float:
         return 0.0 if self._first_connected_at is None else time.monotonic() - self._first_connected_at
 
     def set_topics(self, topics: set[str]) -> None:
@@ -123,9 +122,8 @@ class Connection:
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self._follow_topics(client, subscribed))
                     tasks.create_task(self._send(client))
-                    await anext(
-                        client.messages
-                    )  # Nothing is ever queued, so this waits for the disconnection.
+                    # Nothing is ever queued, so this waits for the disconnection.
+                    await anext(client.messages)
             finally:
                 self.connected = False
                 for key, message in self._unacknowledged.values():
@@ -186,6 +184,11 @@ class Connection:
         """Through paho itself: aiomqtt's `publish` takes time in proportion to the number under way."""
         paho = client._client
         paho.on_publish = lambda _client, _data, mid, *_: self._acknowledged(mid)
+        # aiomqtt would do this a turn of the loop later, by when the socket may have closed.
+        add_writer = asyncio.get_running_loop().add_writer
+        paho.on_socket_register_write = lambda _client, _data, sock: add_writer(
+            sock.fileno(), paho.loop_write
+        )
         while True:
             self._work.clear()
             while self._outbox and len(self._unacknowledged) < IN_FLIGHT:

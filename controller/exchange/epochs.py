@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import time
+import traceback
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 
@@ -17,7 +18,7 @@ from controller.exchange.freeze import Books, freeze
 from controller.exchange.leadership import Leadership
 from controller.exchange.messages import PLACEMENT, encode_directive, in_parts, zone_topic
 from controller.exchange.metrics import Metrics
-from controller.exchange.plan import Plan, make_plan
+from controller.exchange.plan import Groundwork, Plan, make_plan
 from controller.exchange.screening import unclaimed
 from controller.exchange.zone import Zone
 from controller.ledger import epochs, leases, registry
@@ -32,6 +33,7 @@ log = structlog.get_logger()
 ATTEMPTS = 3
 """At clearing an epoch whose customers or budget another zone keeps taking."""
 
+_LOGGED = ("epoch", "mode", "bids", "winners", "customers", "offloaded", "moves", "amount_micros")
 _CAUSES = {LedgerUnavailableError: "ledger", ConflictError: "conflict", ClearingError: "clearing"}
 
 
@@ -40,6 +42,12 @@ def admit_bidders(ledger: Ledger, zone: str, books: Books, settings: Settings) -
     standing = epochs.read_standing(ledger, zone)
     wanted = unclaimed(books.offers, standing.members, settings.enrolment.required)
     return epochs.read_standing(ledger, zone) if wanted and registry.claim(ledger, zone, wanted) else standing
+
+
+def _directive_messages(plan: Plan) -> list[tuple[str, bytes]]:
+    """Winners first: their guests are the ones with a lease about to run out."""
+    ordered = sorted(plan.directives.items(), key=lambda item: not item[1].guests)
+    return [(protocol.topic(plan.summary.zone, ap, "directive"), encode_directive(d)) for ap, d in ordered]
 
 
 class EpochLoop:
@@ -89,15 +97,15 @@ class EpochLoop:
 
     async def _listen_first(self) -> None:
         """Hear an epoch's bids before leading, and use the wait on what would slow the first close."""
-        for share in (0.75, 1.0):
-            while self._broker.seconds_known() < share * self._rules.epoch_seconds:
-                await self._stand_by()
-            if share < 1:
-                with suppress(LedgerUnavailableError):
-                    books = self.zone.books(time.monotonic())
-                    await asyncio.to_thread(
-                        admit_bidders, self._ledger, self.zone.name, books, self._settings
-                    )
+        await self._stand_by_until(0.75 * self._rules.epoch_seconds)
+        with suppress(LedgerUnavailableError):
+            books = self.zone.books(time.monotonic())
+            await asyncio.to_thread(admit_bidders, self._ledger, self.zone.name, books, self._settings)
+        await self._stand_by_until(self._rules.epoch_seconds)
+
+    async def _stand_by_until(self, seconds: float) -> None:
+        while self._broker.seconds_since_first_connected() < seconds:
+            await self._stand_by()
 
     async def _stand_by(self) -> None:
         """Follow the leader's epochs, to answer for assignments now and to keep them on taking over."""
@@ -150,6 +158,11 @@ class EpochLoop:
                 self._fail(cause, str(error))
             else:
                 self._log.error("settlement_postponed", cause=str(error))
+        except Exception as error:
+            # A bug that one market sets off must not stop the other zones. Its text could name a customer.
+            self._in_step = False
+            frames = "; ".join(f"{f.filename}:{f.lineno}" for f in traceback.extract_tb(error.__traceback__))
+            self._fail("clearing", f"unexpected {type(error).__name__} at {frames}")
 
     def _fail(self, cause: str, detail: str) -> None:
         self._metrics.failures.labels(self.zone.name, cause).inc()
@@ -173,19 +186,7 @@ class EpochLoop:
             self._log.warning("epoch_overran", epoch=summary.epoch, seconds=round(seconds, 3))
         if summary.fell_back:
             self._log.warning("optimal_fell_back_to_clock", epoch=summary.epoch)
-        counts = {
-            name: getattr(summary, name)
-            for name in (
-                "epoch",
-                "mode",
-                "bids",
-                "winners",
-                "customers",
-                "offloaded",
-                "moves",
-                "amount_micros",
-            )
-        }
+        counts = {name: getattr(summary, name) for name in _LOGGED}
         self._log.info("epoch_cleared", **counts, seconds=round(seconds, 3))
         await self._publish_assignments(summary, books)
         self.on_epoch(summary)
@@ -198,30 +199,24 @@ class EpochLoop:
             self._in_step = True
             books = dataclasses.replace(books, seating=self.zone.seating(books.now))
         frozen = await asyncio.to_thread(freeze, books, standing, self._settings)
-        cleared = await self._clearer.clear(frozen.market, frozen.left_out)
+        cleared, ground = await self._clearer.clear(
+            frozen.market, frozen.left_out, lambda: Groundwork(books, frozen)
+        )
         oldest = self.zone.leases.oldest_by_ap()
         plan = await asyncio.to_thread(
-            make_plan, self.zone.name, term, books, standing, frozen, cleared, oldest, self._rules
+            make_plan, self.zone.name, term, ground, standing, cleared, oldest, self._rules
         )
 
         cap = self._rules.daily_cap_micros
         async with self._committing:
-            await asyncio.to_thread(
-                epochs.commit_epoch,
-                self._ledger,
-                plan.summary,
-                cleared.archive,
-                plan.leases,
-                self._rules.grace,
-                cap,
+            commit = (self._ledger, plan.summary, cleared.archive, plan.leases, self._rules.grace, cap)
+            _, messages = await asyncio.gather(
+                asyncio.to_thread(epochs.commit_epoch, *commit), asyncio.to_thread(_directive_messages, plan)
             )
             self._write_problem = None
             self.zone.open_epoch(plan, books.now)
-            # Winners first: their guests are the ones with a lease about to run out.
-            for ap, directive in sorted(plan.directives.items(), key=lambda item: not item[1].guests):
-                self._broker.publish_state(
-                    protocol.topic(self.zone.name, ap, "directive"), encode_directive(directive)
-                )
+            for topic, payload in messages:
+                self._broker.publish_state(topic, payload)
 
         spent = standing.spent_today_micros + sum(lease.amount_micros for lease in plan.leases)
         self._metrics.record_epoch(

@@ -1,9 +1,11 @@
 """From an outcome to leases, directives and moves. Pure."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
-from ap_agent.protocol import MAX_NEIGHBOURS, MICROS, Departure, Directive, Guest, Neighbour, Radio
+from ap_agent.protocol import MAX_NEIGHBOURS, MICROS, Departure, Directive, Guest, Neighbour
 from controller.auction.market import Outcome
 from controller.exchange.clearing import Cleared
 from controller.exchange.freeze import Books, Frozen
@@ -27,20 +29,56 @@ class Plan:
     """By customer, for those who must leave an AP that can still be told so."""
 
 
+class Groundwork:
+    """The part of a plan that needs no outcome, and so can be made while the auction runs."""
+
+    def __init__(self, books: Books, frozen: Frozen) -> None:
+        self.books, self.frozen = books, frozen
+        self.bssids = {
+            (ap, radio.name): radio.bssid
+            for ap, offer in frozen.bidders.items()
+            for radio in offer.bid.radios
+        }
+        self.neighbours = {
+            radio.bssid: Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
+            for offer in frozen.bidders.values()
+            for radio in offer.bid.radios
+        }
+        self.reach: dict[str, list[str]] = {customer.id: [] for customer in frozen.market.customers}
+        """The BSSIDs that each customer has a link to."""
+        for link in frozen.market.links:
+            self.reach[link.customer].append(self.bssids[link.ap, link.radio])
+        self.demand_mbps = {customer.id: customer.demand_mbps for customer in frozen.market.customers}
+        usual = min((radio for _, radio in self.bssids), default="")
+        # Most customers stay on a radio of the same name.
+        self._guests = {
+            customer.id: self._guest(customer.id, customer.current_radio or usual)
+            for customer in frozen.market.customers
+            if self.reach[customer.id]
+        }
+
+    def guest(self, seat: Seat) -> Guest:
+        likely = self._guests[seat.customer]
+        return likely if likely.radio == seat.radio else self._guest(seat.customer, seat.radio)
+
+    def _guest(self, customer: str, radio: str) -> Guest:
+        demand = self.books.needs[customer].demand
+        return Guest(radio, self.demand_mbps[customer], demand.macs, demand.identity)
+
+
 def make_plan(
     zone: str,
     term: int,
-    books: Books,
+    ground: Groundwork,
     standing: Standing,
-    frozen: Frozen,
     cleared: Cleared,
     oldest_unsettled: Mapping[str, int],
     rules: MarketSettings,
 ) -> Plan:
     epoch = standing.last_epoch + 1
     mode: Mode = "paused" if standing.paused else "shadow" if rules.shadow else "live"
-    radios = {(ap, radio.name): radio for ap, offer in frozen.bidders.items() for radio in offer.bid.radios}
-    won = _leases(term, epoch, frozen, cleared.outcome, radios, rules.epoch_seconds)
+    books, frozen = ground.books, ground.frozen
+    won = _leases(term, epoch, ground, cleared.outcome, rules.epoch_seconds)
     leases = won if mode == "live" else {}
 
     moves: dict[str, Move] = {}
@@ -50,13 +88,11 @@ def make_plan(
             source = books.seating[seat.customer][0] if seat.customer in books.seating else lease.ap
             if source != lease.ap and source in frozen.bidders:
                 demand = books.needs[seat.customer].demand
-                departure = Departure(
-                    _neighbour(radios[lease.ap, seat.radio]), False, demand.macs, demand.identity
-                )
+                departure = Departure(ground.neighbours[seat.bssid], False, demand.macs, demand.identity)
                 moves[seat.customer] = Move(source, departure)
                 departures.setdefault(source, []).append(departure)
 
-    neighbours = _neighbours(frozen, leases, radios)
+    neighbours = _neighbours(ground, leases)
     directives = {}
     for ap, offer in frozen.bidders.items():
         own = leases.get(ap)
@@ -69,7 +105,7 @@ def make_plan(
             epoch_seconds=rules.epoch_seconds,
             grace_seconds=rules.grace,
             capacity_mbps=offer.bid.capacity_mbps if own else 0.0,
-            guests=tuple(_guest(seat, books) for seat in own.seats) if own else (),
+            guests=tuple(map(ground.guest, own.seats)) if own else (),
             departures=tuple(departures.get(ap, ())),
             neighbours=neighbours.get(ap, ()),
             currency=rules.currency,
@@ -101,47 +137,27 @@ def make_plan(
     return Plan(summary, list(leases.values()), directives, moves)
 
 
-def _leases(
-    term: int,
-    epoch: int,
-    frozen: Frozen,
-    outcome: Outcome,
-    radios: Mapping[tuple[str, str], Radio],
-    seconds: float,
-) -> dict[str, Lease]:
-    demand_mbps = {customer.id: customer.demand_mbps for customer in frozen.market.customers}
+def _leases(term: int, epoch: int, ground: Groundwork, outcome: Outcome, seconds: float) -> dict[str, Lease]:
     seats: dict[str, list[Seat]] = {winner.ap: [] for winner in outcome.winners}
     for a in outcome.assignments:
-        seats[a.ap].append(Seat(a.customer, a.radio, radios[a.ap, a.radio].bssid, demand_mbps[a.customer]))
+        seats[a.ap].append(
+            Seat(a.customer, a.radio, ground.bssids[a.ap, a.radio], ground.demand_mbps[a.customer])
+        )
     leases = {}
     for winner in outcome.winners:
-        bid = micros_for(frozen.bidders[winner.ap].bid.price_micros_per_hour / MICROS, seconds)
+        bid = micros_for(ground.frozen.bidders[winner.ap].bid.price_micros_per_hour / MICROS, seconds)
         amount = micros_for(winner.payment, seconds)
         leases[winner.ap] = Lease(term, epoch, winner.ap, seconds, bid, amount, tuple(seats[winner.ap]))
     return leases
 
 
-def _guest(seat: Seat, books: Books) -> Guest:
-    demand = books.needs[seat.customer].demand
-    return Guest(seat.radio, seat.demand_mbps, demand.macs, demand.identity)
-
-
-def _neighbour(radio: Radio) -> Neighbour:
-    return Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
-
-
-def _neighbours(
-    frozen: Frozen, leases: Mapping[str, Lease], radios: Mapping[tuple[str, str], Radio]
-) -> dict[str, tuple[Neighbour, ...]]:
+def _neighbours(ground: Groundwork, leases: Mapping[str, Lease]) -> dict[str, tuple[Neighbour, ...]]:
     """For each winner, the other winners' radios that most of its guests can reach."""
-    ap_of = {seat.customer: lease.ap for lease in leases.values() for seat in lease.seats}
-    reach: dict[str, dict[tuple[str, str], int]] = {ap: {} for ap in leases}
-    for link in frozen.market.links:
-        if link.ap in leases and (home := ap_of.get(link.customer, link.ap)) != link.ap:
-            counts, key = reach[home], (link.ap, link.radio)
-            counts[key] = counts.get(key, 0) + 1
-    known = {key: _neighbour(radio) for key, radio in radios.items() if key[0] in leases}
-    return {
-        ap: tuple(known[key] for key in sorted(counts, key=counts.__getitem__, reverse=True)[:MAX_NEIGHBOURS])
-        for ap, counts in reach.items()
-    }
+    winner_at = {bssid: ap for (ap, _), bssid in ground.bssids.items() if ap in leases}
+    found = {}
+    for ap, lease in leases.items():
+        counts = Counter(chain.from_iterable([ground.reach[seat.customer] for seat in lease.seats]))
+        others = [bssid for bssid in counts if winner_at.get(bssid, ap) != ap]
+        others.sort(key=counts.__getitem__, reverse=True)
+        found[ap] = tuple(map(ground.neighbours.__getitem__, others[:MAX_NEIGHBOURS]))
+    return found

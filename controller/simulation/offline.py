@@ -12,7 +12,7 @@ from controller.exchange.clearing import clear_here
 from controller.exchange.epochs import admit_bidders
 from controller.exchange.freeze import freeze
 from controller.exchange.metrics import Metrics
-from controller.exchange.plan import Plan, make_plan
+from controller.exchange.plan import Groundwork, Plan, make_plan
 from controller.exchange.zone import Zone
 from controller.ledger import epochs, leases, terms
 from controller.ledger.database import Ledger
@@ -57,7 +57,13 @@ class OfflineMarket:
         frozen = freeze(books, standing, self._settings)
         cleared = clear_here(frozen.market, frozen.left_out, rules.mechanism)
         plan = make_plan(
-            zone.name, self._term, books, standing, frozen, cleared, zone.leases.oldest_by_ap(), rules
+            zone.name,
+            self._term,
+            Groundwork(books, frozen),
+            standing,
+            cleared,
+            zone.leases.oldest_by_ap(),
+            rules,
         )
         epochs.commit_epoch(
             self._ledger, plan.summary, cleared.archive, plan.leases, rules.grace, rules.daily_cap_micros

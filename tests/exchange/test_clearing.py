@@ -1,6 +1,8 @@
 import asyncio
 import dataclasses
 import multiprocessing
+import os
+import signal
 
 import pytest
 
@@ -17,6 +19,12 @@ MARKET = Market(
 )
 
 
+async def cleared_by(clearer):
+    cleared, done = await clearer.clear(MARKET, {}, lambda: "meanwhile")
+    assert done == "meanwhile"
+    return cleared
+
+
 def with_clearer(work, *arguments):
     async def run():
         clearer = Clearer(*arguments)
@@ -31,9 +39,19 @@ def with_clearer(work, *arguments):
 
 @pytest.mark.parametrize(("seconds", "mechanism"), [(60, "optimal"), (1e-6, "clock")])
 def test_optimal_gives_way_to_the_clock_only_when_out_of_time(seconds, mechanism):
-    cleared = with_clearer(lambda clearer: clearer.clear(MARKET, {}), "optimal", seconds)
+    cleared = with_clearer(cleared_by, "optimal", seconds)
     assert (cleared.outcome.mechanism, cleared.fell_back) == (mechanism, mechanism == "clock")
     assert cleared.outcome.winners[0].payment == pytest.approx(3)
+
+
+def test_optimal_comes_back_after_its_process_was_lost():
+    async def work(clearer):
+        os.kill(await clearer._exact_worker.call(os.getpid), signal.SIGKILL)
+        first = await cleared_by(clearer)
+        await clearer._rewarming
+        return first.fell_back, (await cleared_by(clearer)).fell_back
+
+    assert with_clearer(work, "optimal", 60) == (True, False)
 
 
 def test_a_worker_that_dies_costs_one_epoch():
@@ -43,8 +61,8 @@ def test_a_worker_that_dies_costs_one_epoch():
         [worker] = set(multiprocessing.active_children()) - others
         worker.kill()
         with pytest.raises(ClearingError, match="died"):
-            await clearer.clear(MARKET, {})
-        return await clearer.clear(MARKET, {})
+            await cleared_by(clearer)
+        return await cleared_by(clearer)
 
     assert with_clearer(work, "clock", 1).outcome == clear(MARKET)
 

@@ -12,7 +12,7 @@ from controller.exchange.clearing import clear_here
 from controller.exchange.freeze import freeze
 from controller.exchange.messages import Observation
 from controller.exchange.metrics import Metrics
-from controller.exchange.plan import make_plan
+from controller.exchange.plan import Groundwork, make_plan
 from controller.exchange.zone import Zone
 from controller.ledger.epochs import Standing
 from controller.ledger.registry import Member
@@ -44,9 +44,8 @@ class Desk:
         plan = make_plan(
             "default",
             1,
-            books,
+            Groundwork(books, self.frozen),
             standing,
-            self.frozen,
             cleared,
             self.zone.leases.oldest_by_ap(),
             self.settings.market,
@@ -79,6 +78,12 @@ def test_the_cheaper_ap_wins_at_the_other_s_price_and_both_are_told():
         10,
     )
     assert (lost.guests, lost.capacity_mbps, lost.payment_micros) == ((), 0, 0)
+
+
+def test_a_winner_s_neighbours_are_the_other_winners_that_its_guests_reach():
+    plan = Desk(customers=3).close(1, 1, 20, hears=[[1, 2], [2, 3], [1, 2, 3]])
+    at_ap = {ap: [neighbour.bssid for neighbour in d.neighbours] for ap, d in plan.directives.items()}
+    assert at_ap == {"ap1": [bssid(2)], "ap2": [], "ap3": []}
 
 
 def test_an_incumbent_holds_out_against_a_slightly_lower_bid():
