@@ -35,6 +35,6 @@ def command(
     accepted = api.call("POST", "/demand", body)["accepted"]
     shortest = min(customer.ttl_seconds for customer in batch.customers)
     click.echo(
-        f"Zone {api.zone} took the demand of {accepted} customers. "
+        f"Zone {api.zone} took the demand of {accepted} customer{'s' * (accepted != 1)}. "
         f"Send it again within {shortest:g} s to keep it."
     )

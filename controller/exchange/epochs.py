@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import gc
 import time
 import traceback
 from collections.abc import Awaitable, Callable, Sequence
@@ -32,6 +33,8 @@ log = structlog.get_logger()
 
 ATTEMPTS = 3
 """At clearing an epoch whose customers or budget another zone keeps taking."""
+
+COLLECT_EPOCHS = 50
 
 _LOGGED = ("epoch", "mode", "bids", "winners", "customers", "offloaded", "moves", "amount_micros")
 _CAUSES = {LedgerUnavailableError: "ledger", ConflictError: "conflict", ClearingError: "clearing"}
@@ -132,6 +135,8 @@ class EpochLoop:
             await asyncio.sleep(close_at + length / 2 - time.monotonic())
             self._clearer.expect(len(self.zone.demand.needs))
             await self._guarded(self._settle(term))
+            if self.zone.epoch % COLLECT_EPOCHS == 0:
+                gc.collect()  # A small market seldom reaches the daemon's thresholds, which suit a city.
             # A late close starts a new rhythm. Catching up would cut the next leases short.
             close_at = max(close_at + length, time.monotonic())
             await asyncio.sleep(close_at - time.monotonic())

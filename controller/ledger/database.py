@@ -154,7 +154,10 @@ def _plain_errors() -> Iterator[None]:
 
 
 def _sqlite(url: URL) -> Engine:
-    engine = create_engine(url, hide_parameters=True, connect_args={"timeout": 15, "isolation_level": None})
+    # Each connection has a page cache of its own, so the last one used is used again.
+    engine = create_engine(
+        url, hide_parameters=True, pool_use_lifo=True, connect_args={"timeout": 15, "isolation_level": None}
+    )
 
     @event.listens_for(engine, "connect")
     def make_durable(connection: Any, _: object) -> None:

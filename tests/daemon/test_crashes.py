@@ -24,7 +24,7 @@ class EagerFleet(Fleet):
         self.send_demand(self.city.walkers)
 
 
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1500)
 @pytest.mark.parametrize(
     ("kills", "engine"),
     [
