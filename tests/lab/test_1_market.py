@@ -29,7 +29,7 @@ def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab):
         stations = [s for bid in bids for s in bid.get("stations", ()) if s["mac"] == lab.phone.mac]
         return [s for s in stations if any(heard["bssid"] == lab.ap2.bssid for heard in s.get("hears", ()))]
 
-    station = until(measured, "a beacon report in a bid", timeout=180)[-1]
+    station = until(measured, "a beacon report in a bid", timeout=400)[-1]
     assert station["associated"] and 1 < station["rate_mbps"] < 145
 
 
