@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 
 from controller.auction.collector import collector_paused
 from controller.auction.compiled import searcher
-from controller.auction.packing import NONE, Move
 from controller.auction.problem import SLACK, Award, Floats, Indices, Problem
 from controller.auction.weights import Weights
 
@@ -111,29 +110,23 @@ class _Clock:
         self._customers = _by_gain_for_the_room(problem)
         self._queue = queue
         self._links = problem.usable_links
-        self._ap_of = self._links.ap.astype(np.int32).data
         self._search, self._packing = searcher(problem, self._links)
         self._weights = Weights(problem)
         self._rejections = _Rejections()
         self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
-        self._plan: list[list[Move]] = [[]] * aps
-        self._targets: list[set[int]] = [set()] * aps
-        """The APs to which each plan would send a customer."""
-        self._loss = [0.0] * aps
-        """Infinite for an AP that is sure to win, which needs no plan."""
+        self._plans = self._search.no_plans(aps)
+        self._loss = np.zeros(aps)
+        """Infinite for an AP that is sure to win."""
         self._weight = [1.0] * aps
         self._price = [math.inf] * aps
         self._priced_at = [0] * aps
-        self._relying_on: list[set[int]] = [set() for _ in range(aps)]
-        """For each AP, those whose plans would send it a customer."""
 
     def run(self) -> Award:
         self._search.seat_the_waiting(self._packing, self._customers, _EFFORT)
-        for ap in self._active_aps():
-            self._replan(ap)
+        self._replan(self._active_aps())
         while self._reject_some(self._reweigh()):
             pass
-        payments = {ap: min(self._update_price(ap), self._loss[ap]) for ap in self._active_aps()}
+        payments = {ap: min(self._update_price(ap), self._loss.item(ap)) for ap in self._active_aps()}
         self._search.seat_the_waiting(self._packing, self._customers, 0)
         return Award(payments, self._links.seated(self._search.seats_taken(self._packing)))
 
@@ -143,7 +136,7 @@ class _Clock:
 
     def _reweigh(self) -> int:
         """Returns the number of rejections for which the new weights stand."""
-        losses = np.array(self._loss)
+        losses = self._loss
         offers = losses + np.array(self._weight) * self._rejections.least_since_each(self._priced_at)
         self._price = np.minimum(self._price, offers).tolist()
         self._priced_at = [self._rejections.count] * len(losses)
@@ -160,48 +153,18 @@ class _Clock:
             ap, score = rejected
             self._rejections.add(score)
             self._active[ap] = False
-            self._search.close(self._packing, ap)
-            for affected in self._carry_out_plan(ap):
-                self._replan(affected)
+            self._replan(sorted(set(self._search.carry_out(self._packing, self._plans, ap)) - {ap}))
         return True
 
-    def _carry_out_plan(self, ap: int) -> list[int]:
-        """Returns the APs whose own plans it may have spoilt."""
-        changed = {ap, *self._targets[ap]}
-        for customer, seat in self._plan[ap]:
-            self._search.move(self._packing, customer, seat)
-        self._set_plan(ap, [])
-        return sorted(changed.union(*(self._relying_on[other] for other in changed)) - {ap})
-
-    def _replan(self, ap: int) -> None:
-        """An AP that loses at least its price cannot be rejected, so most winners are planned for once.
-
-        That stands only while its guests are worth the price, which keeps payments within the gains.
-        """
-        price = self._update_price(ap)
-        if self._loss[ap] == math.inf and self._search.gain_carried(self._packing, ap) >= price:
-            return
-        plan, loss = self._search.plan_to_empty(self._packing, ap, _EFFORT, price)
-        if loss >= price:
-            plan, loss = [], math.inf
-        self._set_plan(ap, plan)
-        if loss != self._loss[ap]:
-            self._loss[ap] = loss
-            self._queue.score(ap, loss, self._weight[ap])
-
-    def _set_plan(self, ap: int, plan: list[Move]) -> None:
-        if plan == self._plan[ap]:
-            return
-        before, targets = self._targets[ap], {self._ap_of[seat] for _, seat in plan if seat != NONE}
-        for target in before - targets:
-            self._relying_on[target].discard(ap)
-        for target in targets - before:
-            self._relying_on[target].add(ap)
-        self._plan[ap], self._targets[ap] = plan, targets
+    def _replan(self, aps: list[int]) -> None:
+        prices = np.array([self._update_price(ap) for ap in aps], float)
+        which = np.array(aps, np.intp)
+        for ap in self._search.draw_up(self._packing, self._plans, self._loss, which, prices, _EFFORT):
+            self._queue.score(ap, self._loss.item(ap), self._weight[ap])
 
     def _update_price(self, ap: int) -> float:
         """Lower the price by the rejections since the last update. Due before its loss or weight changes."""
-        offer = self._loss[ap] + self._weight[ap] * self._rejections.least_since(self._priced_at[ap])
+        offer = self._loss.item(ap) + self._weight[ap] * self._rejections.least_since(self._priced_at[ap])
         self._priced_at[ap] = self._rejections.count
         if offer < self._price[ap]:
             self._price[ap] = offer

@@ -1,4 +1,4 @@
-"""`packing` and `reseating`, compiled by Numba for large markets. The results are the same to the bit.
+"""`packing`, `plans` and `reseating`, compiled by Numba for large markets. The results are the same to the bit.
 
 Compiling takes seconds, so small markets go without. Numba keeps the machine code on disk where it can.
 """
@@ -14,16 +14,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.auction import packing, reseating
+from controller.auction import packing, plans, reseating
 from controller.auction.market import AccessPoint, Customer, Link, Market
-from controller.auction.packing import NONE, Packing, empty_packing
+from controller.auction.packing import Packing, empty_packing
+from controller.auction.plans import Plan
 from controller.auction.problem import Links, Problem
 
 FROM_LINKS = 30_000
 
 SMALLEST_MARKET = Market(1, [AccessPoint("ap", 0, 1)], [Customer("c", 1)], [Link("c", "ap", 1)])
 
-_MODULES = (packing, reseating)
+_MODULES = (packing, plans, reseating)
 _INTERPRETED = SimpleNamespace(
     **{
         name: f
@@ -35,7 +36,7 @@ _INTERPRETED = SimpleNamespace(
 
 
 def searcher(problem: Problem, links: Links) -> tuple[SimpleNamespace, Packing]:
-    """The functions of both modules, compiled or not, and an empty packing of the form that they take."""
+    """The functions of these modules, compiled or not, and an empty packing of the form that they take."""
     if len(problem.links) < FROM_LINKS:
         return _INTERPRETED, empty_packing(problem, links)
     return _compiled(), empty_packing(problem, links, _records)
@@ -47,11 +48,10 @@ def prepare() -> None:
     search, one, first = _compiled(), empty_packing(problem, problem.links, _records), np.zeros(1, np.intp)
     search.seat_the_waiting(one, first, 0)
     search.keep_in_place(one, first, first, first)
-    search.gain_carried(one, 0)
-    search.plan_to_empty(one, 0, 0, 0.0)
     search.seats_taken(one)
-    search.move(one, 0, NONE)
-    search.close(one, 0)
+    its_plans = search.no_plans(1)
+    search.draw_up(one, its_plans, np.zeros(1), first, np.zeros(1), 0)
+    search.carry_out(one, its_plans, 0)
 
 
 def _records(kind: Any, columns: Sequence[NDArray[Any]]) -> NDArray[np.void]:
@@ -71,13 +71,21 @@ def _record_type(kind: Any) -> np.dtype[np.void]:
 def _compiled() -> SimpleNamespace:
     import numba
     from numba.extending import register_jitable
+    from numba.typed import List
+
+    def no_plans(aps: int) -> Any:
+        """Only Numba's own kind of list lasts from one call to the next."""
+        made = List()
+        for _ in range(aps):
+            made.append(Plan(List.empty_list((0, 0)), List.empty_list(0)))
+        return made
 
     # Numba's cache would not notice a change in a function called from another file, so the name shows it.
     edition = zlib.crc32("".join(map(inspect.getsource, _MODULES)).encode())
     search = SimpleNamespace()
-    for name, function in vars(_INTERPRETED).items():
+    for name, function in (vars(_INTERPRETED) | {"no_plans": no_plans}).items():
         register_jitable(forceinline=True)(function)
-        twin = FunctionType(function.__code__, function.__globals__)
+        twin = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
         twin.__qualname__ = f"{name}_{edition:x}"
         try:
             setattr(search, name, numba.njit(cache=True)(twin))
