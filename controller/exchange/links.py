@@ -1,6 +1,6 @@
 """From everything heard to one rate for each customer and radio, and the links not worth trying again."""
 
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 
 from ap_agent.protocol import MAX_GUESTS, Sighting, rate_at
 from controller.auction.market import Link
@@ -10,6 +10,7 @@ from controller.files.demand import Heard
 
 Pair = tuple[str, str]
 """A customer and an AP."""
+LinksByAp = dict[str, list[Link]]
 
 
 def merge_links(
@@ -18,8 +19,8 @@ def merge_links(
     needs: Mapping[str, Need],
     blocked: Collection[Pair],
     now: float,
-) -> list[Link]:
-    """The links to `sellers`. Each source below overrides those before it.
+) -> LinksByAp:
+    """The links of each seller that has any. Each source below overrides those before it.
 
     1. A beacon report, which a rival AP relays.
     2. The AP's own estimate from probes.
@@ -42,22 +43,22 @@ def merge_links(
     for customer, ap in blocked:
         shunning.setdefault(ap, set()).add(customer)
 
-    merged = []
+    merged = {}
     for ap in sellers:
         offer, by_others = offers[ap], heard.get(ap, {})
-        links = [link for link in offer.links if link.customer in needs]
+        links: Sequence[Link] = offer.links
         if by_others or scans:
             links = _reconciled(ap, links, offer.associated, by_others, scans)
-        unusable = shunning.get(ap, ())
-        merged += _within_guest_limit(
-            [link for link in links if link.rate_mbps > 0 and link.customer not in unusable]
-        )
+        if ap in shunning:
+            links = [link for link in links if link.customer not in shunning[ap]]
+        if usable := [link for link in links if link.rate_mbps > 0 and link.customer in needs]:
+            merged[ap] = _within_guest_limit(usable)
     return merged
 
 
 def _reconciled(
     ap: str,
-    own: list[Link],
+    own: Sequence[Link],
     associated: Container[tuple[str, str]],
     by_others: dict[tuple[str, str], float],
     scanned: Container[str],
@@ -67,7 +68,7 @@ def _reconciled(
     for link in own:
         key = (link.customer, link.radio)
         rate = min(link.rate_mbps, by_others.pop(key, 0.0))
-        is_capped = link.customer in scanned and key not in associated
+        is_capped = rate < link.rate_mbps and link.customer in scanned and key not in associated
         links.append(Link(link.customer, ap, rate, link.radio) if is_capped else link)
     return links + [Link(customer, ap, rate, radio) for (customer, radio), rate in by_others.items()]
 

@@ -16,7 +16,9 @@ def links(bids, customers, now=0, blocked=()):
     demands.apply(customers, (), 0)
     for ap, offer in bids.items():
         book.enter(ap, offer, demands.customer_of, 0)
-    return merge_links(book.offers, list(bids), demands.needs, blocked, now)
+    merged = merge_links(book.offers, list(bids), demands.needs, blocked, now)
+    assert all(merged.values())
+    return [link for own in merged.values() for link in own]
 
 
 @pytest.mark.parametrize(
