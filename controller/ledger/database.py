@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -10,6 +10,7 @@ from typing import Any, Self
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
+from pydantic_core import to_json
 from sqlalchemy import URL, Connection, Engine, Insert, Table, create_engine, event, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import DBAPIError, IntegrityError
@@ -137,6 +138,20 @@ class Ledger:
             os.close(os.open(path, os.O_CREAT | os.O_RDONLY, 0o600))
         except OSError as error:
             raise InputError(f"cannot create {path}: {error.strerror}") from None
+
+
+def insert_all(db: Connection, table: Table, rows: Sequence[Mapping[str, object]]) -> None:
+    """For a city's rows, on which SQLAlchemy's own `insert` spends several times what the database does."""
+    if not rows:
+        return
+    columns = ", ".join(table.c[name].name for name in rows[0])
+    into = f"INSERT INTO {table.name} ({columns})"
+    if db.dialect.name == "sqlite":
+        places = ", ".join(f":{name}" for name in rows[0])
+        db.exec_driver_sql(f"{into} VALUES ({places})", list(rows))
+    else:
+        source = f"json_populate_recordset(NULL::{table.name}, %s)"
+        db.exec_driver_sql(f"{into} SELECT {columns} FROM {source}", (to_json(rows).decode(),))
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Literal
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from controller.ledger import leases
-from controller.ledger.database import ConflictError, Ledger
+from controller.ledger.database import ConflictError, Ledger, insert_all
 from controller.ledger.registry import Member, read_members
 from controller.ledger.schema import epochs, markets, placements, spending, zones
 from controller.ledger.settlement import Lease
@@ -60,9 +60,9 @@ def read_standing(ledger: Ledger, zone: str) -> Standing:
         row = db.execute(select(zones.c.epoch, zones.c.paused).where(zones.c.zone == zone)).first()
         spent = db.scalar(select(spending.c.amount_micros).where(spending.c.day == int(now // DAY_SECONDS)))
         others = select(zones.c.zone).where(zones.c.zone != zone, zones.c.leased_until > now)
-        elsewhere = frozenset(db.scalars(select(placements.c.customer).where(placements.c.zone.in_(others))))
+        elsewhere = db.scalars(select(placements.c.customer).where(placements.c.zone.in_(others))).all()
         last_epoch, paused = row or (0, False)
-        return Standing(last_epoch, paused, spent or 0, read_members(db, zone), elsewhere)
+        return Standing(last_epoch, paused, spent or 0, read_members(db, zone), frozenset(elsewhere))
 
 
 def commit_epoch(
@@ -109,11 +109,10 @@ def _spend(ledger: Ledger, db: Connection, day: int, amount_micros: int, cap_mic
 def _place(db: Connection, zone: str, customers: set[str], now: float) -> None:
     lapsed = select(zones.c.zone).where(zones.c.leased_until <= now)
     db.execute(delete(placements).where(placements.c.zone.in_(lapsed)))
-    before = set(db.scalars(select(placements.c.customer).where(placements.c.zone == zone)))
+    before = set(db.scalars(select(placements.c.customer).where(placements.c.zone == zone)).all())
     if gone := [{"gone": customer} for customer in before - customers]:
         db.execute(delete(placements).where(placements.c.customer == bindparam("gone")), gone)
-    if new := [{"customer": customer, "zone": zone} for customer in sorted(customers - before)]:
-        db.execute(insert(placements), new)
+    insert_all(db, placements, [{"customer": new, "zone": zone} for new in sorted(customers - before)])
 
 
 def expire_markets(ledger: Ledger, zone: str, keep_seconds: float) -> None:

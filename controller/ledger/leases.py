@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, Table, and_, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, Table, and_, bindparam, delete, select, update
 from sqlalchemy.sql.elements import ColumnElement
 
-from controller.ledger.database import Ledger
+from controller.ledger.database import Ledger, insert_all
 from controller.ledger.schema import aps, leases, open_leases
 from controller.ledger.settlement import Evidence, Lease, Settlement
 from controller.ledger.terms import fence
@@ -35,17 +35,15 @@ class LeaseRecord:
 def insert_leases(db: Connection, zone: str, granted: Sequence[Lease]) -> None:
     if not granted:
         return
-    owners = {
-        row.ap: row.owner for row in db.execute(select(aps.c.ap, aps.c.owner).where(aps.c.zone == zone))
-    }
+    owners = dict(db.execute(select(aps.c.ap, aps.c.owner).where(aps.c.zone == zone)).all())
     records, details = [], []
     for lease in granted:
         key = {"zone": zone, "epoch": lease.epoch, "ap": lease.ap}
         money = {"bid_micros": lease.bid_micros, "amount_micros": lease.amount_micros}
         records.append(key | money | {"owner": owners[lease.ap], "guests": len(lease.seats)})
         details.append(key | {"lease": _LEASE.dump_json(lease).decode()})
-    db.execute(insert(leases), records)
-    db.execute(insert(open_leases), details)
+    insert_all(db, leases, records)
+    insert_all(db, open_leases, details)
 
 
 def read_open_leases(ledger: Ledger, zone: str, since_epoch: int = 0) -> list[tuple[Lease, Evidence]]:

@@ -1,5 +1,6 @@
 """The APs that may bid, the BSSIDs that are theirs, and the operator's switches."""
 
+import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -28,15 +29,14 @@ class Member:
 def read_members(db: Connection, zone: str) -> dict[str, Member]:
     owned: dict[str, list[str]] = {}
     in_zone = select(bssids.c.bssid, bssids.c.ap).join(aps, aps.c.ap == bssids.c.ap).where(aps.c.zone == zone)
-    for bssid, ap in db.execute(in_zone):
+    for bssid, ap in db.execute(in_zone).all():
         owned.setdefault(ap, []).append(bssid)
     facts = (aps.c.owner, aps.c.key_sha256.is_not(None), aps.c.revoked, aps.c.drained, aps.c.earned_micros)
     reputation = (aps.c.distrust, aps.c.distrust_epoch, aps.c.suspended_until_epoch)
-    rows = db.execute(select(aps.c.ap, *facts, *reputation).where(aps.c.zone == zone))
+    rows = db.execute(select(aps.c.ap, *facts, *reputation).where(aps.c.zone == zone)).all()
+    shared = functools.cache(Reputation)  # Most APs have the same one.
     return {
-        ap: Member(
-            owner, bool(enrolled), revoked, drained, earned, Reputation(*rest), tuple(owned.get(ap, ()))
-        )
+        ap: Member(owner, bool(enrolled), revoked, drained, earned, shared(*rest), tuple(owned.get(ap, ())))
         for ap, owner, enrolled, revoked, drained, earned, *rest in rows
     }
 

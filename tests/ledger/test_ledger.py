@@ -75,6 +75,16 @@ def test_evidence_outlives_the_controller(ledger):
     }
 
 
+def test_a_lease_is_stored_exactly_whatever_its_amount_and_its_guests_names(ledger):
+    lead(ledger)
+    names = ("007", "null", '"}]', "\\u0041\\", "%s :name ?", "'); DROP TABLE leases; --", "\U0001f4f6")
+    odd = lease(amount=2**53 + 1, customers=names)
+    commit(ledger, 1, [odd])
+    assert leases.read_open_leases(ledger, "north") == [(odd, Evidence())]
+    assert leases.read_leases(ledger, "north", [1])[0].amount_micros == 2**53 + 1
+    assert epochs.read_standing(ledger, "south").leased_elsewhere == set(names)
+
+
 def test_a_shortfall_is_kept_with_its_reason_and_costs_trust(ledger):
     lead(ledger)
     commit(ledger, 1, [lease()])
