@@ -1,4 +1,4 @@
-"""`packing`, `plans` and `reseating`, compiled by Numba for large markets. The results are the same to the bit.
+"""`packing`, `plans` and `reseating`, compiled by Numba for large markets. Results are the same to the bit.
 
 Compiling takes seconds, so small markets go without. Numba keeps the machine code on disk where it can.
 """

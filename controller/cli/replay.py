@@ -1,13 +1,12 @@
-import json
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO
 
 import click
 
 from controller.cli._operator import config_option, one_zone, open_ledger, zone_option
 from controller.files import InputError
-from controller.files.market import market_document
+from controller.files.market import market_json
 from controller.ledger import epochs, leases
 from controller.ledger.archive import unpack
 from controller.ledger.replay import discrepancies, explain
@@ -18,11 +17,11 @@ from controller.settings import load_settings
 @click.argument("epoch", type=click.IntRange(1, 2**53))
 @click.option("--ap", help="Explain why this AP won or lost, in words fit for its owner.")
 @click.option(
-    "--save-market", type=click.File("x"), help="Write the market to a new file. It holds sealed bids."
+    "--save-market", type=click.File("xb"), help="Write the market to a new file. It holds sealed bids."
 )
 @zone_option
 @config_option
-def command(epoch: int, ap: str | None, save_market: TextIO | None, zone: str | None, config: Path) -> None:
+def command(epoch: int, ap: str | None, save_market: BinaryIO | None, zone: str | None, config: Path) -> None:
     """Clear a stored market again, and confirm its outcome and leases."""
     settings = load_settings(config)
     zone = zone or one_zone(settings.zones, None)
@@ -39,7 +38,7 @@ def command(epoch: int, ap: str | None, save_market: TextIO | None, zone: str | 
         )
     summary, archive = found[0], unpack(packed)
     if save_market:
-        json.dump(market_document(archive.market), save_market)
+        save_market.write(market_json(archive.market))
     if problems := discrepancies(summary, archive, granted):
         raise InputError(f"epoch {epoch} is not confirmed: {'; '.join(problems[:10])}")
     click.echo(

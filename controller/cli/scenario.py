@@ -1,4 +1,3 @@
-import json
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +6,7 @@ from click.core import ParameterSource
 
 from controller.cli import _offline
 from controller.cli._scenario import scenario_options
-from controller.files.market import market_document
+from controller.files.market import market_json
 from controller.files.sites import read_sites
 from controller.simulation.scenario import Scenario, hexagonal_market, market_on_sites
 
@@ -41,11 +40,11 @@ def command(
             market = market_on_sites(scenario, read_sites(sites, encoding), seed)
         else:
             market = hexagonal_market(scenario, seed)
-        text = json.dumps(market_document(market))
+        content = market_json(market)
     if output is None:
-        click.echo(text)
+        click.echo(content)
         return
     with _offline.writing(output):
-        output.write_text(text + "\n", encoding="utf-8")
+        output.write_bytes(content + b"\n")
     sizes = f"{len(market.aps):,} APs, {len(market.customers):,} customers, {len(market.links):,} links"
     click.echo(f"Wrote {output}: {sizes}.", err=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from controller.auction import compiled
-from controller.auction.check import violations
+from controller.auction.check import Inspector
 from controller.auction.market import Market, Outcome
 from controller.auction.mechanisms import Lot, announce, clear, decide, pose
 from controller.auction.problem import Award
@@ -34,24 +34,23 @@ class Cleared:
     fell_back: bool = False
 
 
+class _Clerk:
+    """Checks and archives an outcome. What needs only the market is done at once, during the search."""
+
+    def __init__(self, market: Market, left_out: Mapping[str, str]) -> None:
+        self._inspector, self._finish_archive = Inspector(market), begin_archive(market, left_out)
+
+    def accept(self, outcome: Outcome, seconds: float, fell_back: bool = False) -> Cleared:
+        if broken := self._inspector.violations(outcome):
+            # The violations name customers, and this message is logged.
+            raise ClearingError(f"the outcome of {outcome.mechanism} breaks {len(broken)} constraints")
+        return Cleared(outcome, self._finish_archive(outcome), seconds, fell_back)
+
+
 def clear_here(market: Market, left_out: Mapping[str, str], mechanism: str) -> Cleared:
     """As `Clearer.clear` does, but in this process and with no time limit."""
-    started = time.monotonic()
-    outcome = clear(market, mechanism)
-    return _checked(market, outcome, begin_archive(market, left_out), time.monotonic() - started, False)
-
-
-def _checked(
-    market: Market,
-    outcome: Outcome,
-    finish_archive: Callable[[Outcome], bytes],
-    seconds: float,
-    fell_back: bool,
-) -> Cleared:
-    if broken := violations(market, outcome):
-        # The violations name customers, and this message is logged.
-        raise ClearingError(f"the outcome of {outcome.mechanism} breaks {len(broken)} constraints")
-    return Cleared(outcome, finish_archive(outcome), seconds, fell_back)
+    clerk, started = _Clerk(market, left_out), time.monotonic()
+    return clerk.accept(clear(market, mechanism), time.monotonic() - started)
 
 
 async def _idle(worker: Worker, function: Callable[..., object], *arguments: object) -> None:
@@ -75,12 +74,11 @@ class Clearer:
     ) -> tuple[Cleared, T]:
         """`meanwhile` runs in a thread, during the search."""
         lot = await asyncio.to_thread(pose, market)
-        (mechanism, award, seconds), (finish_archive, done) = await asyncio.gather(
-            self._decide(lot), asyncio.to_thread(lambda: (begin_archive(market, left_out), meanwhile()))
+        (mechanism, award, seconds), (clerk, done) = await asyncio.gather(
+            self._decide(lot), asyncio.to_thread(lambda: (_Clerk(market, left_out), meanwhile()))
         )
         outcome = await asyncio.to_thread(announce, market, lot, mechanism, award)
-        fell_back = mechanism != self._mechanism
-        return await asyncio.to_thread(_checked, market, outcome, finish_archive, seconds, fell_back), done
+        return await asyncio.to_thread(clerk.accept, outcome, seconds, mechanism != self._mechanism), done
 
     async def warm_up(self) -> None:
         """Import the mechanism before an epoch has to wait for it."""

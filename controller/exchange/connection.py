@@ -183,6 +183,7 @@ class Connection:
     async def _send(self, client: aiomqtt.Client) -> None:
         """Through paho itself: aiomqtt's `publish` takes time in proportion to the number under way."""
         paho = client._client
+        paho.disable_logger()
         paho.on_publish = lambda _client, _data, mid, *_: self._acknowledged(mid)
         # aiomqtt would do this a turn of the loop later, by when the socket may have closed.
         add_writer = asyncio.get_running_loop().add_writer

@@ -65,7 +65,17 @@ class _Market(TypedDict):
     links: Annotated[list[_Link], Field(fail_fast=True)]
 
 
+class _Written(TypedDict):
+    format: int
+    gain: float
+    reserve: NotRequired[float]
+    aps: list[AccessPoint]
+    customers: list[Customer]
+    links: list[Link]
+
+
 _MARKET = TypeAdapter(_Market)
+_WRITTEN: TypeAdapter[Any] = TypeAdapter(_Written)
 
 
 def read_market(path: Path | str) -> Market:
@@ -96,37 +106,12 @@ def parse_market(text: str) -> Market:
     return Market(document["gain"], aps, customers, links, document.get("reserve"))
 
 
-def market_document(market: Market) -> dict[str, Any]:
-    return {
-        "format": FORMAT,
-        "gain": market.gain,
-        **_present(reserve=market.reserve),
-        "aps": [
-            _present(
-                id=ap.id,
-                bid=ap.bid,
-                capacity_mbps=ap.capacity_mbps,
-                radios=None if ap.radios == _ONE_FREE_RADIO else dict(ap.radios),
-                advantage=ap.advantage or None,
-            )
-            for ap in market.aps
-        ],
-        "customers": [
-            _present(
-                id=customer.id,
-                demand_mbps=customer.demand_mbps,
-                gain=customer.gain,
-                sector=customer.sector,
-                current_ap=customer.current_ap,
-                current_radio=customer.current_radio,
-            )
-            for customer in market.customers
-        ],
-        "links": [
-            _on_radio({"customer": link.customer, "ap": link.ap, "rate_mbps": link.rate_mbps}, link.radio)
-            for link in market.links
-        ],
-    }
+def market_json(market: Market) -> bytes:
+    reserve = _present(reserve=market.reserve)
+    lists = {"aps": list(market.aps), "customers": list(market.customers), "links": list(market.links)}
+    return _WRITTEN.dump_json(
+        {"format": FORMAT, "gain": market.gain} | reserve | lists, exclude_defaults=True
+    )
 
 
 def outcome_document(outcome: Outcome) -> dict[str, Any]:

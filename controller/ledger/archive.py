@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pydantic_core import to_json
 
 from controller.auction.market import Market, Outcome
-from controller.files.market import market_document, outcome_document, parse_market, parse_outcome
+from controller.files.market import market_json, outcome_document, parse_market, parse_outcome
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ def begin_archive(market: Market, left_out: Mapping[str, str]) -> Callable[[Outc
     The market is packed at once, so that this can overlap its auction. The result adds the outcome.
     """
     deflater = zlib.compressobj(1)
-    start = deflater.compress(to_json(market_document(market)) + b"\n" + to_json(left_out) + b"\n")
+    start = deflater.compress(market_json(market) + b"\n" + to_json(left_out) + b"\n")
     return lambda outcome: start + deflater.compress(to_json(outcome_document(outcome))) + deflater.flush()
 
 

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -10,7 +9,7 @@ from controller.auction.audit import payment_at
 from controller.auction.check import violations
 from controller.auction.market import AccessPoint, Assignment, Customer, Link, Market
 from controller.auction.mechanisms import MECHANISMS, clear
-from controller.files.market import market_document
+from controller.files.market import market_json
 from tests.support.markets import market_of, payments, random_market, seats
 
 TRUTHFUL = [name for name, mechanism in MECHANISMS.items() if mechanism.truthful]
@@ -169,7 +168,7 @@ from controller.files.market import parse_market
 market = parse_market(sys.stdin.read())
 print([clear(market, name) for name in MECHANISMS])
 """
-    text = json.dumps(market_document(market))
+    text = market_json(market).decode()
     first, second = (run_python(script, text, PYTHONHASHSEED=seed) for seed in ("1", "2"))
     assert "Winner" in first
     assert first == second

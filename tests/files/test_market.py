@@ -10,7 +10,7 @@ from controller.auction.check import violations
 from controller.auction.mechanisms import clear
 from controller.files import InputError
 from controller.files.market import (
-    market_document,
+    market_json,
     outcome_document,
     parse_market,
     parse_outcome,
@@ -24,13 +24,13 @@ TEXT = REWARDS_A_LIE.read_text()
 def test_markets_and_outcomes_survive_the_round_trip():
     for seed in range(30):
         market = random_market(seed)
-        assert parse_market(json.dumps(market_document(market))) == market
+        assert parse_market(market_json(market).decode()) == market
         outcome = replace(clear(market), cut_short=seed % 2 == 0)
         assert parse_outcome(json.loads(json.dumps(outcome_document(outcome)))) == outcome
 
 
 def test_defaults_are_left_out():
-    assert market_document(parse_market(TEXT)) == json.loads(TEXT)
+    assert json.loads(market_json(parse_market(TEXT))) == json.loads(TEXT)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
