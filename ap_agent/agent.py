@@ -164,7 +164,7 @@ class Agent:
 
     def _end_lease(self, at: float, now: float) -> None:
         if self.lease:
-            self.lease.finish(at)
+            self.lease.finish(at, now)
             self.lease, self._report_due = None, now
 
     def _count_traffic(self, now: float) -> None:

@@ -229,7 +229,7 @@ class Directive(_Message):
 
 @dataclass(frozen=True, slots=True)
 class Usage(_Message):
-    """One guest under one lease, so far."""
+    """One guest under one lease, so far. Seconds and bytes cover the same time, so they give its rate."""
 
     connected: bool = False
     connected_seconds: float = field(default=0.0, metadata=_SECONDS)

@@ -26,6 +26,7 @@ class Lease:
         self.start = start
         self.expiry = start + directive.epoch_seconds + directive.grace_seconds
         self.end: float | None = None
+        self._counted_until: float | None = None
         self.honoured = False
         """Whether its guests have been admitted yet."""
         self._open_mbps: list[tuple[float, float]] = []
@@ -51,7 +52,7 @@ class Lease:
         connected, changed = set(present.values()), False
         for guest, tally in enumerate(self._tallies):
             if guest in connected and tally.connected_since is None:
-                tally.connected_since, changed = since, True
+                tally.connected_since, changed = now, True
             elif guest not in connected and tally.connected_since is not None:
                 tally.connected_seconds += now - tally.connected_since
                 tally.connected_since, changed = None, True
@@ -63,11 +64,13 @@ class Lease:
                 self._tallies[guest].down_bytes += traffic.down_bytes
                 self._tallies[guest].up_bytes += traffic.up_bytes
 
-    def finish(self, at: float) -> None:
-        self.end = min(max(at, self.start), self.expiry)
+    def finish(self, at: float, now: float) -> None:
+        """The lease ended `at`, but its guests' bytes were counted until `now`, and so is their time."""
+        self.end, self._counted_until = min(max(at, self.start), self.expiry), min(now, self.expiry)
 
     def account(self, now: float) -> Account:
-        end = until = now if self.end is None else self.end
+        until = now if self.end is None else self.end
+        counted_until = now if self._counted_until is None else self._counted_until
         held_seconds = megabits = 0.0
         for since, mbps in reversed(self._open_mbps):
             if since < until:
@@ -81,7 +84,7 @@ class Lease:
             epoch=self.directive.epoch,
             held_seconds=round(held_seconds, 6),
             capacity_mbps=round(megabits / held_seconds if held_seconds else latest_mbps, 6),
-            guests=tuple(tally.usage(end) for tally in self._tallies),
+            guests=tuple(tally.usage(counted_until) for tally in self._tallies),
             final=self.end is not None,
             cause=self._cause,
         )

@@ -62,7 +62,34 @@ def test_a_late_renewal_drops_nobody_and_loses_no_time(bench):
     bench.run(4)
     assert bench.send(renewal) and PHONE in bench.bss.clients
     assert (bench.account(1).held_seconds, bench.account(1).final) == (EPOCH, True)
-    assert (bench.account(2).held_seconds, bench.account(2).guests[0].connected_seconds) == (4, 4)
+    assert bench.account(2).held_seconds == 4
+
+
+def test_a_guests_rate_is_measured_truly_however_late_the_directives_come(bench):
+    first = bench.directive(guest())
+    bench.run(8)
+    bench.send(first)
+    bench.join(PHONE)
+    bench.run(EPOCH - 8)
+    second = bench.directive(guest())
+    bench.run(8)
+    bench.line.pending = {PHONE: Traffic(30_000, 0)}
+    bench.send(second)
+    bench.run(EPOCH - 8)
+    bench.line.pending = {PHONE: Traffic(22_000, 0)}
+    bench.lease()
+    assert [bench.account(epoch).guests for epoch in (1, 2)] == [
+        (Usage(True, 30, 30_000),),
+        (Usage(True, 22, 22_000),),
+    ]
+
+
+def test_an_agent_that_wakes_from_a_long_sleep_accounts_only_for_its_lease(bench):
+    bench.lease(guest())
+    bench.join(PHONE)
+    bench.now += 1e6
+    bench.step()
+    assert bench.account(1).held_seconds == bench.account(1).guests[0].connected_seconds == EPOCH + GRACE
 
 
 def test_accounts_are_repeated_until_they_are_settled(bench):
