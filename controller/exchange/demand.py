@@ -21,9 +21,15 @@ class Need:
     received_at: float
     mbps: float
     """The declared demand, until measured traffic refines it."""
+    declared_at: float
+    """When the declared demand last changed."""
 
     def seconds_left(self, now: float) -> float:
         return self.received_at + self.demand.ttl_seconds - now
+
+    def within_bounds(self, mbps: float) -> float:
+        declared = self.demand.demand_mbps
+        return min(max(mbps, declared * LEAST_OF_DECLARED), declared * MOST_OF_DECLARED)
 
     def scan_is_fresh(self, now: float) -> bool:
         return bool(self.demand.scan) and now - self.received_at <= SCAN_LIFE_SECONDS
@@ -46,10 +52,10 @@ class DemandBook:
             before = self._remove(demand.id)
             if before:  # With one string object for a customer, a close looks its links up by address.
                 demand = replace(demand, id=before.demand.id)
-            unchanged = before and before.demand.demand_mbps == demand.demand_mbps
-            self.needs[demand.id] = Need(
-                demand, now, before.mbps if before and unchanged else demand.demand_mbps
-            )
+            if before and before.demand.demand_mbps == demand.demand_mbps:
+                self.needs[demand.id] = Need(demand, now, before.mbps, before.declared_at)
+            else:
+                self.needs[demand.id] = Need(demand, now, demand.demand_mbps, now)
             self._by_mac.update(dict.fromkeys(demand.macs, demand.id))
             if demand.identity:
                 self._by_identity[demand.identity] = demand.id
@@ -63,10 +69,15 @@ class DemandBook:
     def refine(self, customer: str, measured_mbps: float) -> None:
         if (need := self.needs.get(customer)) is None:
             return
-        declared = need.demand.demand_mbps
-        target = min(max(measured_mbps, declared * LEAST_OF_DECLARED), declared * MOST_OF_DECLARED)
+        target = need.within_bounds(measured_mbps)
         if abs(target - need.mbps) > WORTH_CHANGING * need.mbps:
             self.needs[customer] = replace(need, mbps=(need.mbps + target) / 2)
+
+    def adopt(self, customer: str, leased_mbps: float, leased_at: float) -> None:
+        """Take over another controller's estimate, unless the operator has declared anew since."""
+        need = self.needs.get(customer)
+        if need and need.mbps != leased_mbps and need.declared_at <= leased_at:
+            self.needs[customer] = replace(need, mbps=need.within_bounds(leased_mbps))
 
     def expire(self, now: float, offloaded: Mapping[str, object]) -> None:
         """Drop lapsed demand, and the measurements of customers who are back on cellular."""

@@ -48,8 +48,8 @@ def admit_bidders(ledger: Ledger, zone: str, books: Books, settings: Settings) -
 
 
 def _directive_messages(plan: Plan) -> list[tuple[str, bytes]]:
-    """Winners first: their guests are the ones with a lease about to run out."""
-    ordered = sorted(plan.directives.items(), key=lambda item: not item[1].guests)
+    """First to the APs with guests, even departing ones: theirs are the leases about to run out."""
+    ordered = sorted(plan.directives.items(), key=lambda item: not (item[1].guests or item[1].departures))
     return [(protocol.topic(plan.summary.zone, ap, "directive"), encode_directive(d)) for ap, d in ordered]
 
 

@@ -112,6 +112,10 @@ class Zone:
         if epoch != self.epoch:
             self._seat(epoch, self.leases.of_epoch(epoch), opened_at)
             self._handovers = Handovers({}, {})
+            if self._rules.refine_demand:
+                # At their declared demand, the customers of a full AP might no longer fit.
+                for customer, (_, seat) in self._seating.items():
+                    self.demand.adopt(customer, seat.demand_mbps, opened_at)
 
     def _seat(self, epoch: int, leases: Iterable[Lease], opened_at: float) -> None:
         self.epoch, self._opened_at = epoch, opened_at

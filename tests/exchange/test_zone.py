@@ -16,6 +16,7 @@ from controller.exchange.plan import Groundwork, make_plan
 from controller.exchange.zone import Zone
 from controller.ledger.epochs import Standing
 from controller.ledger.registry import Member
+from controller.ledger.settlement import Evidence
 from controller.ledger.trust import Reputation
 from tests.support.examples import bid, bssid, demand, mac, settings
 
@@ -154,6 +155,20 @@ def test_traffic_in_a_final_report_refines_the_next_market():
     desk.close(1)
     desk.report("ap1", 1, 30, connected=True, final=True, octets=30 * 125_000)
     assert desk.close(1).directives["ap1"].guests[0].demand_mbps == 1.5
+
+
+@pytest.mark.parametrize(("declared_since", "mbps"), [(2, 1.5), (3, 3)])
+def test_a_standby_carries_on_with_the_leaders_refined_demand(declared_since, mbps):
+    leader, standby = Desk(), Desk()
+    leader.close(1)
+    leader.report("ap1", 1, 30, connected=True, final=True, octets=30 * 125_000)
+    [lease] = leader.close(1).leases
+    standby.now = leader.now
+    standby.zone.demand.apply(
+        [dataclasses.replace(demand(1), demand_mbps=declared_since)], (), standby.now + 1
+    )
+    standby.zone.restore(2, [(lease, Evidence())], standby.now)
+    assert standby.close(1).directives["ap1"].guests[0].demand_mbps == mbps
 
 
 @pytest.mark.parametrize(
