@@ -1,6 +1,7 @@
 """The connection to the MQTT broker, on paho-mqtt 1.6 or 2."""
 
 import logging
+import math
 import random
 import ssl
 import threading
@@ -20,8 +21,12 @@ log = logging.getLogger(__name__)
 MOST_QUEUED = 32
 _KEEPALIVE_SECONDS = 30
 _PATIENCE_SECONDS = 20
-# With this, a bid and a close, service is back within two 30 s epochs of the broker's return.
 _FIRST_BACKOFF_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.5, 10.0
+
+
+def next_backoff(seconds: float, epoch_seconds: float) -> float:
+    """With a third of an epoch, a bid and a close, service follows the broker within two epochs."""
+    return max(_FIRST_BACKOFF_SECONDS, min(2 * seconds, epoch_seconds / 3, _LONGEST_BACKOFF_SECONDS))
 
 
 class Attempt:
@@ -104,6 +109,8 @@ class Connection:
         self.connections = 0
         """How many have been made."""
         self.failure: str | None = "connecting"
+        self.epoch_seconds = math.inf
+        """The market's, for its owner to keep up to date."""
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="broker", daemon=True).start()
@@ -145,7 +152,7 @@ class Connection:
                 log.warning("no broker: %s", failure)
             self.failure = failure
             self._closing.wait(random.uniform(backoff / 2, backoff))
-            backoff = min(backoff * 2, _LONGEST_BACKOFF_SECONDS)
+            backoff = next_backoff(backoff, self.epoch_seconds)
 
     def _deliver(self, payload: bytes) -> None:
         self.inbox.append(payload)

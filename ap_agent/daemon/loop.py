@@ -96,6 +96,7 @@ class Daemon:
 
     def _step(self) -> None:
         self._publish(self._agent.step(clock.now(), clock.wall()))
+        self._broker.epoch_seconds = self._agent.epoch_seconds
 
     def _publish(self, messages: list[Message]) -> None:
         for message in messages:

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from paho.mqtt.publish import single
 
 from ap_agent.config.model import Broker
-from ap_agent.daemon.broker import MOST_QUEUED, Attempt, Connection
+from ap_agent.daemon.broker import MOST_QUEUED, Attempt, Connection, next_backoff
 from tests.support.servers import Mosquitto
 from tests.support.system import free_port, wait_for
 
@@ -47,6 +47,13 @@ def test_it_subscribes_again_after_the_broker_restarts(mosquitto):
         wait_for(lambda: connection.connections == 2, "the second connection")
         connection.publish(TOPIC, b"fresh")
         assert wait_for(lambda: list(connection.inbox), "the message") == [b"fresh"]
+
+
+@pytest.mark.parametrize(
+    ("last", "epoch", "wait"), [(1, 30, 2), (8, 30, 10), (8, 600, 10), (2, 9, 3), (0.5, 0.3, 0.5)]
+)
+def test_the_wait_between_attempts_stays_short_beside_an_epoch(last, epoch, wait):
+    assert next_backoff(last, epoch) == wait
 
 
 def test_spent_clients_leave_no_socket_open(mosquitto):
