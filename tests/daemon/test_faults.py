@@ -2,8 +2,10 @@
 
 import asyncio
 import dataclasses
+import math
 import random
 import signal
+import time
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -17,7 +19,11 @@ from tests.support.system import program, wait_for
 
 pytestmark = pytest.mark.faults
 
-MARKET = {"epoch_seconds": 1.5, "grace_seconds": 3, "gain_per_hour": 10}
+PACES = [
+    pytest.param((1.5, 3), id="quick"),
+    pytest.param((6, 3), id="default grace", marks=pytest.mark.slow),
+]
+"""Seconds of epoch and of grace. Only the longer epochs leave a busy machine room to be held to the clock."""
 OWNERS_LIMIT_MBPS = 8
 
 
@@ -28,6 +34,9 @@ class WatchedFleet(Fleet):
     wall_offset = timedelta()
     most_mbps = 0
     fewest_served = 0
+    enough = 0
+    restored_at = 0
+    """When it last came back up to `enough` customers. Infinite while it is short."""
 
     def served(self):
         return sum(
@@ -55,7 +64,7 @@ class WatchedFleet(Fleet):
             return deliver(*message)
         for _ in range(random.randint(1, 3)):
             asyncio.get_running_loop().call_later(
-                random.expovariate(2 / MARKET["epoch_seconds"]), deliver, *message
+                random.expovariate(2 / self._epoch_seconds), deliver, *message
             )
         return None
 
@@ -65,13 +74,19 @@ class WatchedFleet(Fleet):
         self.fewest_served = min(
             self.fewest_served, sum(w.phone.router is not None for w in self.city.walkers)
         )
+        self.restored_at = (
+            min(self.restored_at, time.monotonic()) if self.served() >= self.enough else math.inf
+        )
 
 
-@pytest.fixture
-def trial(mosquitto, controllers, fleets, clients):
+@pytest.fixture(params=PACES)
+def trial(request, mosquitto, controllers, fleets, clients):
+    epoch_seconds, grace_seconds = request.param
+    market = {"epoch_seconds": epoch_seconds, "grace_seconds": grace_seconds, "gain_per_hour": 10}
+
     class Trial:
         def start(self, ledger=None, environment=None, **fleet_options):
-            self._sections = {"market": MARKET, "ledger": ledger or {}}
+            self._sections = {"market": market, "ledger": ledger or {}}
             self.leader = controllers(mosquitto.port, **self._sections).start(environment=environment)
             self.listen()
             self.fleet = fleets(self.leader, kind=WatchedFleet, **fleet_options)
@@ -79,7 +94,8 @@ def trial(mosquitto, controllers, fleets, clients):
             self.leader.wait_epochs(2)
             self.full = self.leader.metric("customers_offloaded")
             wait_for(lambda: self.fleet.served() >= self.full > 18, "full service")
-            self.fleet.fewest_served = self.full
+            # One customer may be lost to a different packing.
+            self.fleet.fewest_served, self.fleet.enough = self.full, self.full - 1
             return self.leader, self.fleet
 
         def add_standby(self):
@@ -98,11 +114,12 @@ def trial(mosquitto, controllers, fleets, clients):
 
         def recovers(self, controller):
             """Call it as the fault ends."""
-            ended = self.epoch()
-            wait_for(lambda: self.epoch() >= ended + 2, "two epochs", timeout=8 * MARKET["epoch_seconds"])
-            # One customer may be lost to a different packing.
-            wait_for(lambda: self.fleet.served() >= self.full - 1, "service")
+            ended_at, ended = time.monotonic(), self.epoch()
+            wait_for(lambda: self.epoch() >= ended + 2, "two epochs", timeout=8 * epoch_seconds)
+            wait_for(lambda: self.fleet.restored_at < math.inf, "service")
             assert self.epoch() <= ended + 2
+            if epoch_seconds > grace_seconds:
+                assert self.fleet.restored_at <= ended_at + 2 * epoch_seconds
             assert any(lease.paid_micros for lease in audit(controller, self.listener).values())
             assert 0 < self.fleet.most_mbps <= OWNERS_LIMIT_MBPS
 
