@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from ap_agent import protocol
+from ap_agent.flash import write_whole
 from ap_agent.protocol import CertificateRequest, Credentials, Invitation
 
 FORMAT = 1
@@ -50,13 +51,13 @@ def enrol(token: str, folder: Path) -> Identity:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not key.exists():
-            _write(key, _openssl("ecparam", "-name", "prime256v1", "-genkey", "-noout"))
+            write_whole(key, _openssl("ecparam", "-name", "prime256v1", "-genkey", "-noout"))
         # The fingerprint takes the place of an authority, and so works while the router's clock is wrong.
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
         request = CertificateRequest(_signing_request(key), invitation.secret)
         credentials = _ask(invitation.host, invitation.port, context, request, invitation.fingerprint)
-        _write(folder / "key.pem", key.read_text())
+        write_whole(folder / "key.pem", key.read_text())
         identity = _keep(folder, credentials, invitation.host, invitation.port)
         for pending in folder.glob("pending-*.key"):
             pending.unlink()
@@ -147,9 +148,9 @@ def _keep(folder: Path, credentials: Credentials, host: str, port: int) -> Ident
         name: getattr(credentials, name)
         for name in ("ap", "zone", "broker_host", "broker_port", "renew_after")
     }
-    _write(folder / "certificate.pem", credentials.certificate)
-    _write(folder / "ca.pem", credentials.authority)
-    _write(folder / "identity.json", json.dumps(saved, indent=2) + "\n")
+    write_whole(folder / "certificate.pem", credentials.certificate)
+    write_whole(folder / "ca.pem", credentials.authority)
+    write_whole(folder / "identity.json", json.dumps(saved, indent=2) + "\n")
     return _identity(folder, saved)
 
 
@@ -183,13 +184,3 @@ def _openssl(*arguments: str) -> str:
     if done.returncode:
         raise EnrolmentError(f"openssl {arguments[0]} failed: {done.stderr.strip()[:200]}")
     return done.stdout
-
-
-def _write(path: Path, text: str) -> None:
-    """Whole or not at all, even across a power cut, and readable by nobody else."""
-    fresh = path.with_name(path.name + ".new")
-    with os.fdopen(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    fresh.replace(path)

@@ -1,11 +1,11 @@
 """All that the running agent writes to flash: the owner's pause, and guests' bytes under a data cap."""
 
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
 from ap_agent.config.model import Router
+from ap_agent.flash import write_whole
 from ap_agent.interfaces import DeviceError
 
 FORMAT = 1
@@ -14,7 +14,7 @@ FORMAT = 1
 def remember_pause(router: Router, paused: bool) -> None:
     if paused:
         router.state_folder.mkdir(parents=True, exist_ok=True)
-        router.pause_file.touch()
+        write_whole(router.pause_file, "")
     else:
         router.pause_file.unlink(missing_ok=True)
 
@@ -41,18 +41,8 @@ class FileStore:
         raise DeviceError(f"{self._file} is damaged; remove it to count this month's data from zero")
 
     def save(self, bytes_by_month: Mapping[str, int]) -> None:
-        draft = self._file.with_suffix(".new")
         try:
             self._file.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("w") as file:
-                json.dump({"format": FORMAT, "bytes_by_month": dict(bytes_by_month)}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._file)
-            folder = os.open(self._file.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+            write_whole(self._file, json.dumps({"format": FORMAT, "bytes_by_month": dict(bytes_by_month)}))
         except OSError as error:
             raise DeviceError(f"cannot write {self._file}: {error.strerror}") from None
