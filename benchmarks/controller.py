@@ -169,27 +169,26 @@ class StillFleet(MeteredFleet):
 
 
 def failover() -> bool:
-    """The leader is killed at the worst moment, just before a close, with the default share of grace."""
+    """The city's leader is killed halfway through a close, when its leases are already in their grace."""
     server = Postgres()
     try:
-        with rig(10) as bench:
-            broker, ledger = bench.broker(), {"url": server.new_database()}
+        with rig(30) as bench:
+            broker, ledger, homes = bench.broker(), {"url": server.new_database()}, town(10_000)
             leader = bench.controller(broker.port, ledger=ledger).start()
-            fleet = bench.fleet(town(1000), broker.port, kind=StillFleet)
+            fleet = bench.fleet(homes, broker.port, kind=StillFleet)
             bench.await_epoch(leader, 1)
             standby = bench.controller(broker.port, ledger=ledger).start()
-            bench.await_epoch(leader, 4)
-            time.sleep(9)
-            fewest = served = fleet.served()
+            seconds = bench.await_epoch(leader, 5)[-1]["seconds"]
+            time.sleep(30 - seconds / 2)
+            served = fleet.connected()
             leader.stop(signal.SIGKILL)
-            killed = time.monotonic()
-            took = math.inf
-            while (since := time.monotonic() - killed) < 20:
-                fewest = min(fewest, fleet.served())
+            killed, took, kept = time.monotonic(), math.inf, served
+            while (since := time.monotonic() - killed) < 25:
+                kept = kept & fleet.connected()
                 took = min(took, since) if standby.events("epoch_cleared") else took
-                time.sleep(0.02)
+                time.sleep(0.1)
             report("failover: from the kill to the standby's directives", took, "s")
-            return report(f"failover: customers dropped, of {served:,}", served - fewest, most=0)
+            return report(f"failover: customers dropped, of {len(served):,}", len(served - kept), most=0)
     finally:
         server.remove()
 

@@ -21,6 +21,7 @@ from tests.support.servers import Mosquitto
 
 class MeteredFleet(Fleet):
     silent = False
+    bids_sent = 0
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
@@ -30,14 +31,18 @@ class MeteredFleet(Fleet):
     def send(self, ap, topic, payload):
         if not self.silent:
             self.octets[ap] += len(topic) + len(payload)
+            self.bids_sent += self.connection_of(ap).connected and topic.endswith("/bid")
             super().send(ap, topic, payload)
 
     def receive(self, ap, payload):
         self.octets[ap] += len(self.agents[ap].directive_topic) + len(payload) if ap in self.agents else 0
         super().receive(ap, payload)
 
+    def connected(self):
+        return {walker.phone for walker in self.city.walkers if walker.phone.router}
+
     def served(self):
-        return sum(walker.phone.router is not None for walker in self.city.walkers)
+        return len(self.connected())
 
 
 class Rig:

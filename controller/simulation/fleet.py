@@ -49,7 +49,6 @@ class Fleet:
     ) -> None:
         self.city, self._zone, self._epoch_seconds = city, zone, epoch_seconds
         self.agents: dict[str, Agent] = {}
-        self.bids_sent = 0
         self._rng = random.Random()
         self._timers: dict[str, asyncio.TimerHandle] = {}
         self._homes = {home.ap: home for home in city.homes}
@@ -119,10 +118,11 @@ class Fleet:
     def wall_clock(self) -> datetime:
         return datetime.now()
 
+    def connection_of(self, ap: str) -> Connection:
+        return self._own.get(ap, self._shared)
+
     def send(self, ap: str, topic: str, payload: bytes) -> None:
-        connection = self._own.get(ap, self._shared)
-        self.bids_sent += connection.connected and topic.endswith("/bid")
-        connection.publish_event(topic, payload)
+        self.connection_of(ap).publish_event(topic, payload)
 
     def receive(self, ap: str, payload: bytes) -> None:
         if ap in self.agents and self.agents[ap].receive(payload, time.monotonic()):
