@@ -4,6 +4,7 @@ import json
 import sys
 import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 from ap_agent.daemon import console
@@ -153,13 +154,27 @@ class Operator:
     """Mosquitto, a record of every message through it, and the way to the controller in host.py."""
 
     def __init__(self):
-        file = write("/run/mosquitto.conf", ["user root", "listener 1883", "allow_anonymous true"])
-        self.broker = Process("mosquitto", None, "mosquitto", "-c", file)
-        until(lambda: " running" in self.broker.log.read_text(), "Mosquitto")
+        self._customers, self._sending, self._starts = {}, threading.Lock(), 0
+        self.start_broker()
         self.wire = Process("wire", None, "mosquitto_sub", "-h", INTERNET, "-t", "#", "-F", "%U %t %p")
         (OUT / "controller.start").touch()
-        self._customers, self._sending = {}, threading.Lock()
         threading.Thread(target=self._keep_scans_fresh, daemon=True).start()
+
+    def start_broker(self):
+        file = write("/run/mosquitto.conf", ["user root", "listener 1883", "allow_anonymous true"])
+        self.broker = Process("mosquitto", None, "mosquitto", "-c", file)
+        self._starts += 1
+        until(lambda: self.broker.log.read_text().count(" running") == self._starts, "Mosquitto")
+
+    @contextmanager
+    def broker_away(self):
+        self._send()  # So that the scans outlast the wait.
+        with self._sending:
+            self.broker.stop()
+            try:
+                yield
+            finally:
+                self.start_broker()
 
     def want(self, station, routers, identity=None):
         """Say that a customer wants 1 Mbit/s, and that its handset hears these routers."""

@@ -42,6 +42,18 @@ def test_the_agent_restores_its_rules_and_shapers(lab):
     assert lab.phone.is_online() and not lab.phone.reaches("192.168.0.1")
 
 
+def test_service_returns_within_two_epochs_of_the_broker(lab):
+    with lab.operator.broker_away():
+        until(lambda: lab.phone.bssid() is None, "the lease to run out", timeout=EPOCH + GRACE + 10)
+        assert lab.ap2.status()["broker_failure"]
+        last_epoch = lab.operator.leases()[-1]["epoch"]
+    returned_at = time.monotonic()
+    lease = until(lambda: lab.ap2.status()["lease"], "a lease")
+    lab.note(f"a lease came {time.monotonic() - returned_at:.0f} s after the broker's return")
+    assert lease["epoch"] <= last_epoch + 2
+    assert lab.phone.connect() == lab.ap2.bssid and lab.phone.is_online()
+
+
 def test_a_crashed_agents_guest_loses_access_when_the_lease_ends(lab):
     assert lab.phone.is_online()
     lab.ap2.agent.child.kill()
