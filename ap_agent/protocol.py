@@ -136,7 +136,7 @@ class Bid(_Message):
     radios: tuple[Radio, ...] = field(metadata={"max_length": MAX_RADIOS})
     stations: tuple[Station, ...] = field(default=(), metadata={"max_length": MAX_STATIONS})
     upload_mbps: float | None = field(default=None, metadata=_MBPS)
-    """What it can spare from guests, where that is less."""
+    """What it can spare from guests, where that is less. The auction counts only `capacity_mbps`."""
     currency: str | None = field(default=None, metadata={"pattern": r"^[A-Z]{3}$"})
     latitude: float | None = field(default=None, metadata={"ge": -90, "le": 90})
     longitude: float | None = field(default=None, metadata={"ge": -180, "le": 180})

@@ -9,6 +9,7 @@ BSSID_INFORMATION = 0x0000_0007
 """Reachable, with the same security as this BSS."""
 HIGHEST_PREFERENCE = "0301ff"
 """The candidate preference subelement."""
+CANDIDATE_VALID_BEACONS = 200
 ACTIVE_MEASUREMENT = 1
 MEASUREMENT_TU = 30
 

@@ -83,10 +83,8 @@ class SocketBackend:
             f"{target.bssid},{elements.BSSID_INFORMATION},{target.op_class},{target.channel},"
             f"{target.phy_type},{elements.HIGHEST_PREFERENCE}"
         )
-        return (
-            self._control.ask(f"BSS_TM_REQ {mac} pref=1 abridged=1 valid_int=200 neighbor={candidate}")
-            == "OK"
-        )
+        options = f"pref=1 abridged=1 valid_int={elements.CANDIDATE_VALID_BEACONS}"
+        return self._control.ask(f"BSS_TM_REQ {mac} {options} neighbor={candidate}") == "OK"
 
     def request_beacons(self, mac: str, channel: elements.Channel, ssid: bytes) -> None:
         self._control.ask(f"REQ_BEACON {mac} {elements.beacon_request(channel, ssid)}")

@@ -70,7 +70,11 @@ class UbusBackend:
         candidates = [elements.neighbour_report(target) + elements.HIGHEST_PREFERENCE]
         try:
             self._call(
-                "bss_transition_request", addr=mac, neighbors=candidates, abridged=True, validity_period=200
+                "bss_transition_request",
+                addr=mac,
+                neighbors=candidates,
+                abridged=True,
+                validity_period=elements.CANDIDATE_VALID_BEACONS,
             )
         except DeviceError:
             return False

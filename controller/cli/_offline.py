@@ -66,7 +66,7 @@ def warn(message: str) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-def money(amount: float) -> Decimal:
+def rounded(amount: float) -> Decimal:
     """Two decimals, or three significant digits of an amount that two would hide."""
     return Decimal(f"{amount:.3g}" if 0 < abs(amount) < 0.1 else f"{amount:.2f}")
 

@@ -6,7 +6,7 @@ import click
 
 from controller.auction.audit import Lie, best_lies
 from controller.cli import _offline, _options
-from controller.cli._offline import money
+from controller.cli._offline import rounded
 from controller.cli._tables import print_table
 
 
@@ -44,4 +44,4 @@ def command(file: Path, mechanism: str, chosen: tuple[str, ...], tries: int, as_
 
 def _row(lie: Lie) -> list[object]:
     amounts = (lie.true_cost, lie.honest_payment, lie.false_bid, lie.false_payment, lie.profit)
-    return [lie.ap, *("loses" if amount is None else money(amount) for amount in amounts)]
+    return [lie.ap, *("loses" if amount is None else rounded(amount) for amount in amounts)]

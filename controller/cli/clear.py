@@ -8,7 +8,7 @@ from controller.auction.market import Market, Outcome
 from controller.auction.measures import measure
 from controller.auction.mechanisms import MECHANISMS
 from controller.cli import _offline, _options
-from controller.cli._offline import money
+from controller.cli._offline import rounded
 from controller.cli._tables import print_table
 from controller.files.market import outcome_document
 
@@ -36,16 +36,16 @@ def _print(market: Market, outcome: Outcome) -> None:
     bids = {ap.id: ap.bid for ap in market.aps}
     guests = Counter(assignment.ap for assignment in outcome.assignments)
     if shown := outcome.winners[:_MOST_ROWS]:
-        rows = ([w.ap, money(bids[w.ap]), money(w.payment), guests[w.ap]] for w in shown)
+        rows = ([w.ap, rounded(bids[w.ap]), rounded(w.payment), guests[w.ap]] for w in shown)
         print_table(["Winner", "Bid", "Payment", "Customers"], rows)
     if more := len(outcome.winners) - len(shown):
         click.echo(f"and {more:,} more, which --json lists")
     measures = measure(market, outcome)
     click.echo(
         f"{outcome.mechanism} leases {measures.winners:,} of {len(market.aps):,} APs "
-        f"for {money(measures.cost)} "
+        f"for {rounded(measures.cost)} "
         f"and offloads {measures.customers:,} of {len(market.customers):,} customers."
     )
-    click.echo(f"Objective (bids less gains): {money(outcome.objective)}")
+    click.echo(f"Objective (bids less gains): {rounded(outcome.objective)}")
     if sectors := {customer.sector for customer in market.customers} - {None}:
         click.echo(f"Sectors left empty: {measures.empty_sectors:,} of {len(sectors):,}")

@@ -14,8 +14,8 @@ from controller.cli import _offline, _options
 from controller.cli._tables import print_table
 
 _ROWS: dict[str, tuple[str, Callable[[Any], object]]] = {
-    "cost": ("Cost", _offline.money),
-    "objective": ("Bids less gains", _offline.money),
+    "cost": ("Cost", _offline.rounded),
+    "objective": ("Bids less gains", _offline.rounded),
     "winners": ("Winners", int),
     "customers": ("Customers", int),
     "fairness": ("Jain's index", "{:.2f}".format),

@@ -17,8 +17,9 @@ from paho.mqtt.publish import single
 
 from ap_agent.config.model import Broker
 from ap_agent.daemon.broker import MOST_QUEUED, Attempt, Connection, next_backoff
+from controller.simulation.demo import free_port
 from tests.support.servers import Mosquitto
-from tests.support.system import free_port, wait_for
+from tests.support.system import wait_for
 
 TOPIC = "airlease/v1/city/ap/home/directive"
 

@@ -9,9 +9,10 @@ import pytest
 
 from ap_agent import protocol
 from controller.ledger.statements import imbalances
+from controller.simulation.demo import free_port
 from tests.support.examples import bid, bssid, mac
 from tests.support.processes import airlease
-from tests.support.system import free_port, wait_for
+from tests.support.system import wait_for
 
 DEMAND = {"customers": [{"id": "subscriber/1", "macs": [mac(1).upper()], "demand_mbps": 2, "sector": "s1"}]}
 

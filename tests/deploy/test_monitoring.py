@@ -9,7 +9,8 @@ import httpx
 import pytest
 import yaml
 
-from tests.support.system import BIN, ROOT, free_port, listening, program, wait_for
+from controller.simulation.demo import free_port
+from tests.support.system import BIN, ROOT, listening, program, wait_for
 
 RULES = ROOT / "deploy/prometheus/alerts.yml"
 ALERTS = yaml.safe_load(RULES.read_text())["groups"][0]["rules"]

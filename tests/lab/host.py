@@ -12,8 +12,9 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
+from controller.simulation.demo import free_port
 from tests.lab.parts import EPOCH, GRACE
-from tests.support.system import BIN, free_port
+from tests.support.system import BIN
 
 SETTINGS = """zones = ["lab"]
 broker = {{ port = {broker_port} }}

@@ -3,8 +3,9 @@
 import ssl
 
 from ap_agent import enrolment
+from controller.simulation.demo import free_port
 from tests.support.servers import Mosquitto
-from tests.support.system import ROOT, free_port
+from tests.support.system import ROOT
 
 
 class SecureMarket:

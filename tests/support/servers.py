@@ -12,7 +12,8 @@ import psycopg
 import pytest
 
 from controller.ledger.database import Ledger
-from tests.support.system import free_port, listening, program, wait_for
+from controller.simulation.demo import free_port
+from tests.support.system import listening, program, wait_for
 
 
 class Mosquitto:
