@@ -39,7 +39,7 @@ class MeteredFleet(Fleet):
         super().receive(ap, payload)
 
     def connected(self):
-        return {walker.phone for walker in self.city.walkers if walker.phone.router}
+        return {walker.phone.customer for walker in self.city.walkers if walker.phone.router}
 
     def served(self):
         return len(self.connected())
