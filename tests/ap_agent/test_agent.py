@@ -62,7 +62,9 @@ def test_a_late_renewal_drops_nobody_and_loses_no_time(bench):
     bench.run(4)
     assert bench.send(renewal) and PHONE in bench.bss.clients
     assert (bench.account(1).held_seconds, bench.account(1).final) == (EPOCH, True)
-    assert bench.account(2).held_seconds == 4
+    # The four seconds are paid under the renewal, but the guest's were counted with its bytes, before it.
+    assert (bench.account(2).held_seconds, bench.account(2).guests[0].connected_seconds) == (4, 0)
+    assert bench.account(1).guests[0].connected_seconds == EPOCH + 4
 
 
 def test_a_guests_rate_is_measured_truly_however_late_the_directives_come(bench):
