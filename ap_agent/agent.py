@@ -20,7 +20,7 @@ from ap_agent.enforce.enforcer import Enforcer
 from ap_agent.enforce.fence import Fence, IgnoredDirective
 from ap_agent.enforce.lease import Lease
 from ap_agent.interfaces import Bss, DeviceError, Gate, MemoryStore, Store, Uplink
-from ap_agent.protocol import Bid, Directive, Neighbour, Radio, Report, Station
+from ap_agent.protocol import Bid, Directive, Radio, Report, Station
 from ap_agent.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -216,8 +216,7 @@ class Agent:
                     log.warning("%s is left out of the bid: %s", bss.name, error)
                 continue
             radios.append(radio)
-            own = Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
-            self.enforcer.own_radios[radio.name] = own
+            self.enforcer.own_radios[radio.name] = protocol.neighbour_of(radio)
         return radios, sorted(stations, key=lambda station: not station.associated)
 
     def _bid(self, now: float) -> Bid:

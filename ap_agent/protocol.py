@@ -155,6 +155,10 @@ class Neighbour(_Message):
     phy_type: int = field(default=7, metadata=_OCTET)
 
 
+def neighbour_of(radio: Radio) -> Neighbour:
+    return Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
+
+
 _is_mac = re.compile(MAC_PATTERN).fullmatch
 
 

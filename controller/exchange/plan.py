@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from ap_agent.protocol import MAX_NEIGHBOURS, MICROS, Departure, Directive, Guest, Neighbour
+from ap_agent.protocol import MAX_NEIGHBOURS, MICROS, Departure, Directive, Guest, Neighbour, neighbour_of
 from controller.auction.market import Outcome
 from controller.exchange.clearing import Cleared
 from controller.exchange.freeze import Books, Frozen
@@ -40,7 +40,7 @@ class Groundwork:
             for radio in offer.bid.radios
         }
         self.neighbours = {
-            radio.bssid: Neighbour(radio.bssid, radio.channel, radio.op_class, radio.phy_type)
+            radio.bssid: neighbour_of(radio)
             for offer in frozen.bidders.values()
             for radio in offer.bid.radios
         }
