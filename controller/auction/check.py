@@ -51,7 +51,8 @@ class Inspector:
     def _of_assignments(self, assignments: Iterable[Assignment], winners: Set[str]) -> Iterator[str]:
         uplink: defaultdict[str, float] = defaultdict(float)
         airtime: defaultdict[tuple[str, str], float] = defaultdict(float)
-        for customer, ap, radio in {a.customer: (a.customer, a.ap, a.radio) for a in assignments}.values():
+        for customer, to in {assignment.customer: assignment for assignment in assignments}.items():
+            ap, radio = to.ap, to.radio
             if (demand := self._demands.get(customer)) is None:
                 yield f"customer {customer} is not in the market"
             elif ap not in winners:

@@ -136,13 +136,12 @@ class _Clock:
 
     def _reweigh(self) -> int:
         """Returns the number of rejections for which the new weights stand."""
-        losses = self._loss
-        offers = losses + np.array(self._weight) * self._rejections.least_since_each(self._priced_at)
+        offers = self._loss + np.array(self._weight) * self._rejections.least_since_each(self._priced_at)
         self._price = np.minimum(self._price, offers).tolist()
-        self._priced_at = [self._rejections.count] * len(losses)
-        weights = self._weights.among(self._active, needed=losses > 0)
+        self._priced_at = [self._rejections.count] * len(self._loss)
+        weights = self._weights.among(self._active, needed=self._loss > 0)
         self._weight = weights.tolist()
-        self._queue.score_all(self._active, losses, weights)
+        self._queue.score_all(self._active, self._loss, weights)
         return 1 + int(_REWEIGH_AFTER * np.count_nonzero(self._active))
 
     def _reject_some(self, count: int) -> bool:
