@@ -16,9 +16,11 @@ from typing import NamedTuple
 
 from ap_agent import protocol
 from ap_agent.enforce import limits
+from ap_agent.enforce.admission import WAIT_EPOCHS
 from ap_agent.enforce.enforcer import Enforcer
 from ap_agent.enforce.fence import Fence, IgnoredDirective
 from ap_agent.enforce.lease import Lease
+from ap_agent.enforce.steering import Place
 from ap_agent.interfaces import Bss, DeviceError, Gate, MemoryStore, Store, Uplink
 from ap_agent.protocol import Bid, Directive, Radio, Report, Station
 from ap_agent.settings import Settings
@@ -26,6 +28,8 @@ from ap_agent.settings import Settings
 log = logging.getLogger(__name__)
 
 _LONGEST_CHECK_SECONDS = 5.0
+_LISTEN_SECONDS = 2.0
+"""For a newcomer's beacon reports, before the bid that names it."""
 
 
 class Message(NamedTuple):
@@ -64,8 +68,10 @@ class Agent:
         self._fence = Fence(self.boot_id)
         self._unsettled: deque[Lease] = deque(maxlen=protocol.MAX_ACCOUNTS)
         self._bids = self._reports = 0
-        self._directed_until = self._reported_at = -math.inf
-        self._bid_due = self._report_due = math.inf
+        self._directed_until = self._reported_at = self._news_told_at = -math.inf
+        self._bid_due = self._news_due = self._report_due = math.inf
+        self._newcomers: set[Place] = set()
+        self._turned_away: dict[Place, tuple[Station, float]] = {}
         self._wall: datetime | None = None
         self.connected(now)
 
@@ -92,6 +98,12 @@ class Agent:
     def transition_answered(self, mac: str, accepted: bool) -> None:
         self.enforcer.moves.answered(mac, accepted)
 
+    def heard_of_rival(self, mac: str, now: float) -> None:
+        """A station's beacon report names another BSS. For a newcomer that cannot wait for the next bid."""
+        if any(place.mac == mac for place in self.enforcer.welcomes.running):
+            self._bid_soon(now + self._listen_seconds() / 4)
+            self.next_step = min(self.next_step, self._news_due)
+
     def receive(self, payload: bytes, now: float) -> bool:
         """Take in a message from `directive_topic`, and return whether it counted."""
         try:
@@ -105,6 +117,7 @@ class Agent:
         if afresh or last is None or (last.term, last.epoch) != (directive.term, directive.epoch):
             self._begin_epoch(directive, start, afresh, now)
         self.enforcer.set_departures(directive.departures)
+        self.enforcer.set_dismissals(directive.dismissals)
         self.next_step = now
         return True
 
@@ -120,14 +133,17 @@ class Agent:
 
         messages = []
         if now >= self._bid_due:
-            messages.append(self._message("bid", self._bid(now)))
             self._report_due = now
+        if now >= min(self._bid_due, self._news_due):
+            messages.append(self._message("bid", self._bid(now)))
         if now >= self._report_due:
             messages += self._report(now)
 
-        busy = self.lease or self.enforcer.faults or self.settings.recognise == "identity"
+        serving = self.lease or self.enforcer.passage.macs
+        busy = serving or self.enforcer.faults or self.settings.recognise == "identity"
         self.next_step = min(
             self._bid_due,
+            self._news_due,
             self._report_due,
             self.enforcer.due,
             self.lease.expiry if self.lease else math.inf,
@@ -152,8 +168,13 @@ class Agent:
         )
         self._count_traffic(now)
         self._end_lease(start, now)
+        welcomes = self.enforcer.welcomes
         if afresh:
             self._unsettled.clear()
+            welcomes.accounts.clear()
+        welcomes.close_epoch(directive, now)
+        if directive.welcomed:
+            self._report_due = now
         while self._unsettled and self._unsettled[0].directive.epoch <= directive.settled_through:
             self._unsettled.popleft()
         if directive.guests:
@@ -176,6 +197,7 @@ class Agent:
                 log.warning("could not count guests' traffic: %s", error)
         if self.lease:
             self.lease.count(carried)
+        self.enforcer.welcomes.count(carried)
         self.data_cap.charge(self.settings.monthly_cap_gb, self._wall, sum(map(sum, carried.values())))
 
     def _allowance(self, now: float, seconds: float) -> limits.Allowance:
@@ -187,7 +209,10 @@ class Agent:
             self._bid_due = now  # The standing bid must not win another lease.
         self.allowed = allowed
         by_identity = self.settings.recognise == "identity"
-        delivery = self.enforcer.apply(self.lease, allowed, by_identity, self.epoch_seconds, now)
+        delivery = self.enforcer.apply(
+            self.lease, allowed, by_identity, self.epoch_seconds, now, self.settings.welcome
+        )
+        self._notice_newcomers(now)
         news = bool(self.enforcer.moves.results)
         if self.lease:
             was_honoured = self.lease.honoured
@@ -197,8 +222,23 @@ class Agent:
         if news:
             self._report_due = min(self._report_due, max(now, self._reported_at + self._report_gap_seconds()))
 
+    def _notice_newcomers(self, now: float) -> None:
+        """The controller learns of a newcomer, and that a welcome has ended, only from a bid."""
+        waiting = self.enforcer.waiting
+        before, self._newcomers = self._newcomers, waiting | self.enforcer.welcomes.running.keys()
+        if waiting - before:
+            self._bid_soon(now)
+        elif self._newcomers != before:
+            self._bid_soon(now + self._listen_seconds())
+
+    def _bid_soon(self, at: float) -> None:
+        self._news_due = min(self._news_due, max(at, self._news_told_at + self._report_gap_seconds()))
+
+    def _listen_seconds(self) -> float:
+        return min(_LISTEN_SECONDS, self.epoch_seconds / 8)
+
     def _report_gap_seconds(self) -> float:
-        """Coalesces a crowd's comings and goings into at most sixteen reports an epoch."""
+        """Coalesces a crowd's comings and goings into sixteen reports an epoch, and as many bids."""
         return self.epoch_seconds / 16
 
     def _survey(self, with_stations: bool, now: float) -> tuple[list[Radio], list[Station]]:
@@ -217,13 +257,31 @@ class Agent:
                 continue
             radios.append(radio)
             self.enforcer.own_radios[radio.name] = protocol.neighbour_of(radio)
+        stations = self._with_newcomers(stations, now) if with_stations else []
         return radios, sorted(stations, key=lambda station: not station.associated)
+
+    def _with_newcomers(self, heard: Sequence[Station], now: float) -> list[Station]:
+        """Mark the welcomed, and go on naming those that were turned away, which no radio hears now."""
+        stations = {Place(station.radio, station.mac): station for station in heard}
+        for place in self.enforcer.waiting & stations.keys():
+            until = now + WAIT_EPOCHS * self.epoch_seconds
+            self._turned_away[place] = (replace(stations[place], associated=False), until)
+        self._turned_away = {place: kept for place, kept in self._turned_away.items() if kept[1] > now}
+        for place, (station, _) in self._turned_away.items():
+            if place not in stations or not stations[place].associated:
+                stations[place] = station
+        for place, welcome in self.enforcer.welcomes.running.items():
+            if place in stations:
+                stations[place] = replace(stations[place], welcomed_seconds=round(now - welcome.since, 3))
+        return list(stations.values())
 
     def _bid(self, now: float) -> Bid:
         allowed = self._allowance(now, self.epoch_seconds)
         radios, stations = self._survey(allowed.down_mbps > 0, now)
         self._bids += 1
         self._fence.bid_sent(self._bids, now)
+        if now >= self._news_due:
+            self._news_told_at, self._news_due = now, math.inf
         # While directives come, each one sets the next bid's time; this is for when one is lost.
         pace = self.epoch_seconds if now < self._directed_until else self.settings.bid_interval_seconds
         self._bid_due = now + pace * self._rng.uniform(0.95, 1.05)
@@ -246,11 +304,12 @@ class Agent:
             lease.account(now) for lease in self._unsettled if lease.honoured or lease.end is not None
         )
         steering, self.enforcer.moves.results = tuple(self.enforcer.moves.results), []
-        if not (accounts or steering):
+        welcomes = tuple(self.enforcer.welcomes.accounts)
+        if not (accounts or steering or welcomes):
             return []
         self._reports += 1
         self._reported_at = now
-        return [self._message("report", Report(self.boot_id, self._reports, accounts, steering))]
+        return [self._message("report", Report(self.boot_id, self._reports, accounts, steering, welcomes))]
 
     def _message(self, channel: protocol.Channel, body: Bid | Report) -> Message:
         return Message(protocol.topic(self.settings.zone, self.settings.ap, channel), protocol.encode(body))

@@ -15,15 +15,28 @@ class DeviceError(Exception):
     """A part of the router did not do as asked. The text holds no MAC address or identity."""
 
 
+class Farewell(NamedTuple):
+    """What a station is told as it is dropped, where both ends have a way to say it."""
+
+    mac: str
+    seconds: int
+    """How long to stay away."""
+    to_cellular: bool
+    """From the whole SSID, and not only from this BSS."""
+
+
 @dataclass(frozen=True, slots=True)
 class Access:
     """Who may associate with a BSS. The default is nobody."""
 
     admitted: frozenset[str] = frozenset()
     anyone: bool = False
-    """Also anyone who passes 802.1X, since an identity is known only after association."""
+    """Also anyone who passes the SSID's own security: a customer is known only after association."""
     barred: frozenset[str] = frozenset()
     """The exceptions to `anyone`."""
+    shut: bool = False
+    """Keep phones from trying at all. Those that are associated and allowed stay."""
+    farewells: frozenset[Farewell] = frozenset()
 
     def allows(self, mac: str) -> bool:
         return mac in self.admitted or (self.anyone and mac not in self.barred)

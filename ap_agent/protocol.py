@@ -28,6 +28,7 @@ MAX_MACS = 8
 MAX_SIGHTINGS = 64
 MAX_NEIGHBOURS = 6
 MAX_ACCOUNTS = 16
+MAX_DISMISSALS = 64
 MAX_MBPS = 100_000
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -121,6 +122,8 @@ class Station(_Message):
     """The authenticated 802.1X or Passpoint identity."""
     hears: tuple[Sighting, ...] = field(default=(), metadata={"max_length": MAX_SIGHTINGS})
     """The station's 802.11k beacon report."""
+    welcomed_seconds: float | None = field(default=None, metadata=_SECONDS)
+    """How long the AP has been serving it under a welcome, if it is."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -199,6 +202,29 @@ class Departure(_Message):
 
 
 @dataclass(frozen=True, slots=True)
+class WelcomeTerms(_Message):
+    """The operator's standing offer for serving newcomers. It is the same for every AP."""
+
+    guests: int = field(metadata={"ge": 1, "le": MAX_GUESTS})
+    """The most at once."""
+    mbps: float = field(metadata=_MBPS)
+    """For each."""
+    seconds: float = field(metadata=_SECONDS)
+    """The longest that one may last."""
+    price_micros_per_hour: int = field(metadata=_COUNT)
+    """For each."""
+
+
+@dataclass(frozen=True, slots=True)
+class Dismissal(_Message):
+    """A station to send back to cellular, and to keep out for as long as it is listed."""
+
+    mac: str = field(metadata=_MAC)
+    seconds: int = field(metadata=_SECONDS)
+    """How long to tell it to stay away."""
+
+
+@dataclass(frozen=True, slots=True)
 class Directive(_Message):
     """The whole desired state of one AP. Every bidder gets one; a loser's has no guests.
 
@@ -226,6 +252,17 @@ class Directive(_Message):
     """Everything settled to this AP so far."""
     settled_through: int = field(default=0, metadata=_COUNT)
     """The agent may forget its accounts of this epoch and earlier ones."""
+    welcome: WelcomeTerms | None = None
+    shut: str | None = field(default=None, metadata=_NAME)
+    """Why the operator wants no newcomer here: such as `reserve`, `suspended`, `daily-cap`."""
+    dismissals: tuple[Dismissal, ...] = field(default=(), metadata={"max_length": MAX_DISMISSALS})
+    welcomed: tuple[str, ...] = field(default=(), metadata={"max_length": MAX_GUESTS})
+    """The stations whose welcomes since the last close this one has recorded, and so ended."""
+    welcome_payment_micros: int = field(default=0, metadata=_COUNT)
+    """What those welcomes pay if the AP's account bears them out."""
+
+    def __post_init__(self) -> None:
+        _check_macs(self.welcomed)
 
 
 # Agent to controller: the report.
@@ -275,6 +312,8 @@ class Report(_Message):
     accounts: tuple[Account, ...] = field(default=(), metadata={"max_length": MAX_ACCOUNTS})
     steering: tuple[Steering, ...] = field(default=(), metadata={"max_length": MAX_GUESTS})
     """Results since the last report."""
+    welcomes: tuple[Account, ...] = field(default=(), metadata={"max_length": MAX_ACCOUNTS})
+    """One for each directive that listed `welcomed`, in that order. Its seconds are the guests' added up."""
 
 
 # Enrolment, over HTTPS.

@@ -34,7 +34,7 @@ class Settings:
     currency: str | None = None
     max_mbps: float | None = None
     hours: tuple[Hours, ...] = ()
-    """When guests are welcome. None listed means always."""
+    """When guests may come. None listed means always."""
     monthly_cap_gb: float | None = None
     paused: bool = False
     recognise: Literal["mac", "identity"] = "mac"
@@ -42,3 +42,5 @@ class Settings:
     longitude: float | None = None
     bid_interval_seconds: float = 30.0
     """The pace of bids, and of every other timer, until a directive tells the epoch's length."""
+    welcome: bool = True
+    """Whether to serve newcomers at the operator's posted rate, where it offers one."""

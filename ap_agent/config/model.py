@@ -98,6 +98,7 @@ READERS: dict[str, Callable[[str], Any]] = {
     "hours": values.hours,
     "monthly_cap_gb": values.number(0, 1e6),
     "paused": values.flag,
+    "welcome": values.flag,
     "recognise": values.matching("mac|identity", "mac or identity", str.lower),
     "latitude": values.number(-90, 90),
     "longitude": values.number(-180, 180),

@@ -21,6 +21,7 @@ from ap_agent.daemon.broker import Connection
 from ap_agent.daemon.console import Console, sole_agent
 from ap_agent.daemon.equipment import SAMPLE_SECONDS, Equipment, undo
 from ap_agent.daemon.state import FileStore, remember_pause
+from ap_agent.interfaces import DeviceError
 from ap_agent.radio.backend import TransitionAnswer
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,8 @@ class Daemon:
         self._agent = Agent(
             config.settings, equipment.radios, equipment.uplink, equipment.gate, store, now=clock.now()
         )
+        for radio in equipment.radios:
+            radio.on_rival = self._agent.heard_of_rival
         self._alarm, self._alarm_bell = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         self._broker = Connection(config.broker, config.settings.ap, self._agent.directive_topic, self._wake)
         self._paused = config.router.pause_file.exists()
@@ -97,6 +100,9 @@ class Daemon:
     def _step(self) -> None:
         self._publish(self._agent.step(clock.now(), clock.wall()))
         self._broker.epoch_seconds = self._agent.epoch_seconds
+        for radio in self._equipment.radios:
+            with suppress(DeviceError):  # The step has reported a radio that is down.
+                radio.ask_for_beacons(clock.now())
 
     def _publish(self, messages: list[Message]) -> None:
         for message in messages:

@@ -13,11 +13,25 @@ _CAUSES = {
     "data-cap": "this month's data cap is used up",
     "owner-traffic": "your own traffic needs the line",
 }
+_DOOR_CAUSES = _CAUSES | {
+    "gate-down": "see the fault below",
+    "cut-off": "the operator has not answered lately",
+    "declined": "you have declined welcomes",
+    "full": "there is no room for another guest",
+    "reserve": "your price is above the most that the operator pays",
+    "suspended": "the operator has suspended this AP",
+    "drained": "the operator has drained this AP",
+    "market-paused": "the operator has paused the market",
+    "shadow": "the operator's market is not live yet",
+    "daily-cap": "the operator has spent today's budget",
+    "welcome-limit": "it has welcomed as many as it may this hour",
+}
 
 
 def snapshot(agent: Agent, broker_failure: str | None, now: float, wall: datetime | None) -> dict[str, Any]:
     """It names no guest: the owner has no more need of their addresses than they have of the owner's."""
     settings, directive, lease = agent.settings, agent.directive, agent.lease
+    terms, welcomes = agent.enforcer.terms, agent.enforcer.welcomes
     return {
         "ap": settings.ap,
         "zone": settings.zone,
@@ -30,6 +44,13 @@ def snapshot(agent: Agent, broker_failure: str | None, now: float, wall: datetim
         "earned_micros": directive.earned_micros if directive else None,
         "monthly_cap_gb": settings.monthly_cap_gb,
         "month_bytes": agent.data_cap.used_bytes(wall),
+        "door_shut_by": agent.enforcer.door.cause,
+        "welcomes": {
+            "price_micros_per_hour": terms and terms.price_micros_per_hour,
+            "guests": len(welcomes.running),
+            "recorded": welcomes.recorded,
+            "recorded_micros": welcomes.recorded_micros,
+        },
         "lease": lease
         and {
             "epoch": lease.directive.epoch,
@@ -54,10 +75,15 @@ def render(status: dict[str, Any]) -> str:
         offer = "nothing: " + (
             "see the fault below" if status["faults"] else _CAUSES.get(status["limited_by"], "starting")
         )
+    shut_by, welcomes = (
+        status.get("door_shut_by"),
+        status.get("welcomes", {}),
+    )  # An older agent may be running.
     rows = [
         ("AP", f"{status['ap']}, in zone {status['zone']}"),
         ("Broker", status["broker_failure"] or "connected"),
         ("Offer", offer),
+        *([("Door", f"shut to newcomers: {_DOOR_CAUSES.get(shut_by, shut_by)}")] if shut_by else []),
         *(("Fault", f"{part}: {fault}") for part, fault in status["faults"].items()),
     ]
     if lease := status["lease"]:
@@ -69,6 +95,11 @@ def render(status: dict[str, Any]) -> str:
             rows.append((f"Guest {number}", f"{state}, {traffic} under this lease"))
     else:
         rows.append(("Lease", "none"))
+    if (price := welcomes.get("price_micros_per_hour")) is not None:
+        rows.append(("Welcome", f"{welcomes['guests']} served now, at {money(price)} an hour each"))
+    if welcomes.get("recorded"):
+        total = money(welcomes["recorded_micros"])
+        rows.append(("Welcomed", f"{welcomes['recorded']} since the agent started, for {total}"))
     if status["monthly_cap_gb"] is not None:
         rows.append(
             ("Data", f"{status['month_bytes'] / 1e9:.2f} of {status['monthly_cap_gb']:g} GB this month")

@@ -1,17 +1,20 @@
 """Who may be on which radio, whose traffic passes, and who should move."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ap_agent.enforce.steering import Place
-from ap_agent.interfaces import Access
-from ap_agent.protocol import Departure, Guest, Neighbour
+from ap_agent.interfaces import Access, Farewell
+from ap_agent.protocol import MAX_DISMISSALS, Departure, Dismissal, Guest, Neighbour
 
 DWELL_EPOCHS = 2
 """A guest stays on the radio that it joined for this long before it is sent to the AP's other radio."""
 WAIT_EPOCHS = 2.25
-"""A station with no assignment must appear in a bid, and that bid be answered, before it is released."""
+"""A station that was turned away is named in bids for this long, so that an auction can still place it."""
+TURN_AWAY_SECONDS = 1.0
+"""Long enough to measure it for a bid. A phone that is kept without internet may never join again."""
 LONGEST_BAR_SECONDS = 30.0
 
 Identities = Mapping[Place, str | None]
@@ -23,6 +26,13 @@ class Seating:
     guest_at: dict[Place, int] = field(default_factory=dict)
     """Associated stations, with their index in the directive."""
     moves: dict[Place, Neighbour] = field(default_factory=dict)
+    leaving: set[Place] = field(default_factory=set)
+
+
+class _Bar(NamedTuple):
+    until: float
+    identity: str | None
+    farewell: Farewell
 
 
 def is_same_customer(guest: Guest, departure: Departure) -> bool:
@@ -35,7 +45,10 @@ class Admission:
     def __init__(self) -> None:
         self._arrived_at: dict[Place, float] = {}
         self._unserved_since: dict[Place, float] = {}
-        self._barred_until: dict[Place, float] = {}
+        self._bars: dict[Place, _Bar] = {}
+        self._dismissed: dict[str, Farewell] = {}
+        self._steered: Container[Place] = ()
+        self.due = math.inf
 
     def seat(
         self,
@@ -47,6 +60,9 @@ class Admission:
         now: float,
     ) -> Seating:
         self._arrived_at = {place: self._arrived_at.get(place, now) for place in associated}
+        if self._bars:
+            leased = {guest.identity for guest in guests} - {None}
+            self._bars = {p: b for p, b in self._bars.items() if b.until > now and b.identity not in leased}
         seating = Seating()
         for index, guest in enumerate(guests):
             seating.served.update(Place(guest.radio, mac) for mac in guest.macs)
@@ -60,28 +76,63 @@ class Admission:
             booked = [Place(guest.radio, mac) for mac in guest.macs]
             found = _places(guest, associated)
             seating.served.update(booked, found)
+            seating.leaving.update(booked, found)
             if departure.ready:
                 seating.moves.update(dict.fromkeys(found or booked[:1], departure.target))
         return seating
 
-    def release_strays(self, served: set[Place], associated: Identities, epoch: float, now: float) -> None:
-        """Bar stations that have lost their assignment, or waited in vain for one."""
-        self._barred_until = {
-            place: until for place, until in self._barred_until.items() if until > now and place not in served
-        }
-        since = self._unserved_since
-        # A served station is entered as having waited for ever, so it goes the moment its lease does.
-        self._unserved_since = {p: -math.inf if p in served else since.get(p, now) for p in associated}
-        for place, start in self._unserved_since.items():
-            if place not in served and now - start >= WAIT_EPOCHS * epoch:
-                # Without a bar it would rejoin at once. With a long one, a phone gives up on the SSID.
-                self._barred_until.setdefault(place, now + min(epoch, LONGEST_BAR_SECONDS))
+    def dismiss(self, dismissals: Sequence[Dismissal]) -> None:
+        self._dismissed = {d.mac: Farewell(d.mac, d.seconds, True) for d in dismissals}
 
-    def access(self, radio: str, served: set[Place], anyone: bool) -> Access:
+    def is_barred(self, place: Place) -> bool:
+        return place in self._bars or place.mac in self._dismissed
+
+    def is_new(self, place: Place) -> bool:
+        """Whether it has had no service since it joined."""
+        return self._unserved_since.get(place) != -math.inf
+
+    def waiting(self) -> set[Place]:
+        """The stations that are about to be turned away."""
+        return {p for p in self._unserved_since if self.is_new(p) and not self.is_barred(p)}
+
+    def release_strays(
+        self,
+        served: set[Place],
+        associated: Identities,
+        epoch: float,
+        now: float,
+        steered: Collection[Place] = (),
+        ousted: Collection[Place] = (),
+    ) -> None:
+        """Bar the stations that have lost their place or got none, and the `ousted` in any case.
+
+        Those, and whoever was being `steered` a step ago, may go to another AP. The rest go to cellular.
+        """
+        self._bars = {place: bar for place, bar in self._bars.items() if place not in served}
+        since = self._unserved_since
+        # A served station is entered as having waited for ever, so it goes the moment its place does.
+        self._unserved_since = {p: -math.inf if p in served else since.get(p, now) for p in associated}
+        patience = min(TURN_AWAY_SECONDS, epoch / 16)
+        deadlines = {p: start + patience for p, start in self._unserved_since.items() if p not in served}
+        # Without a bar it would rejoin at once. With a long one, a phone gives up on the SSID.
+        seconds = min(epoch, LONGEST_BAR_SECONDS)
+        for place in (*ousted, *(place for place, deadline in deadlines.items() if now >= deadline)):
+            if not self.is_barred(place):
+                to_cellular = not (place in ousted or place in self._steered)
+                farewell = Farewell(place.mac, math.ceil(seconds), to_cellular)
+                self._bars[place] = _Bar(now + seconds, associated.get(place), farewell)
+        while len(self._bars) > MAX_DISMISSALS:  # hostapd can list only so many.
+            del self._bars[next(iter(self._bars))]
+        self._steered = steered
+        times = (*deadlines.values(), *(bar.until for bar in self._bars.values()))
+        self.due = min((time for time in times if time > now), default=math.inf)
+
+    def access(self, radio: str, served: set[Place], anyone: bool, shut: bool = False) -> Access:
         admitted = frozenset(place.mac for place in served if place.radio == radio)
-        if not anyone:
-            return Access(admitted)
-        return Access(admitted, True, frozenset(p.mac for p in self._barred_until if p.radio == radio))
+        unwanted = {p.mac: bar.farewell for p, bar in self._bars.items() if p.radio == radio}
+        unwanted |= {mac: farewell for mac, farewell in self._dismissed.items() if mac not in admitted}
+        barred = frozenset(unwanted if anyone else ())
+        return Access(admitted, anyone, barred, shut, frozenset(unwanted.values()))
 
 
 def _places(guest: Guest, associated: Identities) -> list[Place]:

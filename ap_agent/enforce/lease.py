@@ -8,11 +8,26 @@ from ap_agent.protocol import Account, Directive, Usage
 
 
 @dataclass(slots=True)
-class _Tally:
+class Tally:
+    """One guest's time and bytes."""
+
     connected_since: float | None = None
     connected_seconds: float = 0.0
     down_bytes: int = 0
     up_bytes: int = 0
+
+    def connect(self, now: float) -> None:
+        if self.connected_since is None:
+            self.connected_since = now
+
+    def disconnect(self, now: float) -> None:
+        if self.connected_since is not None:
+            self.connected_seconds += now - self.connected_since
+            self.connected_since = None
+
+    def add(self, traffic: Traffic) -> None:
+        self.down_bytes += traffic.down_bytes
+        self.up_bytes += traffic.up_bytes
 
     def usage(self, end: float) -> Usage:
         running = 0.0 if self.connected_since is None else max(end - self.connected_since, 0.0)
@@ -31,7 +46,7 @@ class Lease:
         """Whether its guests have been admitted yet."""
         self._open_mbps: list[tuple[float, float]] = []
         self._cause: str | None = None
-        self._tallies = [_Tally() for _ in directive.guests]
+        self._tallies = [Tally() for _ in directive.guests]
         self._guest_by_mac: dict[str, int] = {}
 
     def record(self, now: float, open_mbps: float | None, cause: str, present: Mapping[str, int]) -> bool:
@@ -51,18 +66,14 @@ class Lease:
         self._guest_by_mac.update(present)
         connected, changed = set(present.values()), False
         for guest, tally in enumerate(self._tallies):
-            if guest in connected and tally.connected_since is None:
-                tally.connected_since, changed = now, True
-            elif guest not in connected and tally.connected_since is not None:
-                tally.connected_seconds += now - tally.connected_since
-                tally.connected_since, changed = None, True
+            changed |= (guest in connected) != (tally.connected_since is not None)
+            (tally.connect if guest in connected else tally.disconnect)(now)
         return changed
 
     def count(self, carried: Mapping[str, Traffic]) -> None:
         for mac, traffic in carried.items():
             if (guest := self._guest_by_mac.get(mac)) is not None:
-                self._tallies[guest].down_bytes += traffic.down_bytes
-                self._tallies[guest].up_bytes += traffic.up_bytes
+                self._tallies[guest].add(traffic)
 
     def finish(self, at: float, now: float) -> None:
         """The lease ended `at`, but its guests' bytes were counted until `now`, and so is their time."""

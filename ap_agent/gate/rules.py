@@ -38,7 +38,7 @@ table bridge airlease {{
         meta ibrname != "{bridge}" accept
         ether saddr @admitted update @sent {{ ether saddr counter }}
         ether saddr @admitted accept
-        # Enough to authenticate and hold an address while waiting for a lease.
+        # Enough to authenticate, and to ask for an address in the moment before the agent admits it.
         ether type {{ 0x888e, arp }} accept
         ip protocol udp udp dport 67 accept
         drop

@@ -1,6 +1,6 @@
 """The Bss of a real router: a link to hostapd, with the measurements that a bid needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,6 +38,8 @@ class LeasedBss(Link):
         self._beacon_requests: dict[str, tuple[float, int]] = {}
         self.radio: Radio | None = None
         """As last described."""
+        self.on_rival: Callable[[str, float], None] = lambda mac, now: None
+        """Told of each station that reports another BSS."""
 
     def listen(self, now: float) -> list[ClientsChanged | TransitionAnswer]:
         """Take in hostapd's events, and return those that the agent must act on."""
@@ -47,7 +49,14 @@ class LeasedBss(Link):
                 news.append(event)
             elif event.mac in self._beacon_requests:
                 self._book.beacon_reported(event.mac, event.sighting, now)
+                if self.radio and event.sighting.bssid != self.radio.bssid:
+                    self.on_rival(event.mac, now)
         return news
+
+    def ask_for_beacons(self, now: float) -> None:
+        """Ask a newcomer at once, so that its first auction has competition, and the others in their turn."""
+        if radio := self.radio:
+            self._beacon_requests = {mac: self._ask(mac, radio, now) for mac in self.associated()}
 
     def probed(self, mac: str, signal_dbm: float, at: float) -> None:
         if self._may_report_probes:
@@ -87,17 +96,16 @@ class LeasedBss(Link):
             return ()
         for probe in self.recent_probes() if self._may_report_probes else ():
             self.probed(probe.mac, probe.signal_dbm, now - probe.seconds_ago)
-        associated = self.associated()
-        self._beacon_requests = {mac: self._ask_for_beacons(mac, self.radio, now) for mac in associated}
-        return self._book.report(associated, self.radio.rates, self._household, now)
+        self.ask_for_beacons(now)
+        return self._book.report(self.associated(), self.radio.rates, self._household, now)
 
-    def _ask_for_beacons(self, mac: str, radio: Radio, now: float) -> tuple[float, int]:
-        """A station leaves its channel to measure, so it is asked seldom, and about one channel at a time."""
+    def _ask(self, mac: str, radio: Radio, now: float) -> tuple[float, int]:
+        """A station leaves its channel to measure, so it is asked seldom. The first time covers the band."""
         due, turn = self._beacon_requests.get(mac, (now, 0))
         if now < due:
             return due, turn
-        channels = [*dict.fromkeys(Channel(n.op_class, n.channel) for n in self.neighbours)]
-        channels.append(Channel(radio.op_class, 0))
+        known = dict.fromkeys(Channel(n.op_class, n.channel) for n in self.neighbours)
+        channels = [Channel(radio.op_class, 0), *known]
         self.request_beacons(mac, channels[turn % len(channels)])
         return now + _BEACON_REQUEST_SECONDS, turn + 1
 

@@ -1,11 +1,11 @@
-"""hostapd's control socket, with the access list and the table of probes that only it can reach."""
+"""hostapd's control socket, with the access list, the door and the table of probes that only it can reach."""
 
 import re
 import socket
 from pathlib import Path
 from typing import NamedTuple
 
-from ap_agent.interfaces import Access, DeviceError
+from ap_agent.interfaces import Access, DeviceError, Farewell
 from ap_agent.measure.iw import signal
 from ap_agent.programs import MAC
 
@@ -13,6 +13,8 @@ UNKNOWN_COMMAND = "UNKNOWN COMMAND"
 _PATIENCE_SECONDS = 5.0
 _MOST_TRACKED = 150
 """As many as fit in one reply."""
+_WHOLE_ESS = 1
+_AVOID_CELLULAR, _PREFER_CELLULAR = 1, 255
 
 
 class Control:
@@ -72,6 +74,33 @@ def apply_access(control: Control, access: Access) -> None:
     _match(control, "ACCEPT_ACL", access.admitted)
     _match(control, "DENY_ACL", access.barred)
     control.order(f"SET macaddr_acl {0 if access.anyone else 1}")
+
+
+def disallow_association(control: Control, disallowed: bool) -> bool:
+    """Say so in the beacon, by MBO. False where hostapd lacks MBO, or the BSS is not set up for it."""
+    return control.ask(f"SET mbo_assoc_disallow {int(disallowed)}") == "OK"
+
+
+def withdraw_ssid(control: Control, withdrawn: bool) -> None:
+    """With no SSID in its beacon, and its access list answering no probe, no phone can find the BSS.
+
+    Stopping the beacon is not safe. In hostapd 2.10 STOP_AP stops the radio's first BSS, which may be
+    the owner's, and DISABLE stops them all.
+    """
+    control.order(f"SET ignore_broadcast_ssid {int(withdrawn)}")
+    control.ask("UPDATE_BEACON")
+
+
+def say_farewell(control: Control, farewell: Farewell, by_mbo: bool, by_passpoint: bool) -> bool:
+    """Returns whether anything was sent. A station ignores whichever of the two it does not know."""
+    mac, seconds = farewell.mac, min(farewell.seconds, 65_535)
+    commands = []
+    if by_passpoint and farewell.to_cellular:
+        commands.append(f"HS20_DEAUTH_REQ {mac} {_WHOLE_ESS} {seconds}")
+    if by_mbo:
+        preference = _PREFER_CELLULAR if farewell.to_cellular else _AVOID_CELLULAR
+        commands.append(f"BSS_TM_REQ {mac} disassoc_imminent=1 mbo=0:{seconds}:{preference}")
+    return "OK" in [control.ask(command) for command in commands]
 
 
 def _match(control: Control, name: str, wanted: frozenset[str]) -> None:

@@ -20,7 +20,7 @@ class Link:
     def __init__(self, interface: str, folder: Path, network: Network) -> None:
         self.name, self._folder, self._network = interface, folder, network
         self._session: Session | None = None
-        self._access = Access()
+        self._access = Access(shut=True)
         self._clients: dict[str, Client] = {}
         self._stale = True
         self.neighbours: Sequence[Neighbour] = ()
@@ -82,8 +82,8 @@ class Link:
             self._advertise(session)
 
     def shut(self) -> None:
-        """Leave the BSS admitting nobody, and advertising no neighbours."""
-        self._access, self.neighbours = Access(), ()
+        """Leave the BSS shut, admitting nobody, and advertising no neighbours."""
+        self._access, self.neighbours = Access(shut=True), ()
         with self._connected() as session:
             session.enforce(self._access)
             self._advertise(session)

@@ -1,14 +1,26 @@
 """One connection to the leased BSS of a running hostapd."""
 
-from contextlib import ExitStack, closing
+import time
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from ap_agent.interfaces import Access, DeviceError
 from ap_agent.network import Network
 from ap_agent.radio.backend import Backend, Client
-from ap_agent.radio.control import Control, Probe, apply_access, recent_probes
+from ap_agent.radio.control import (
+    Control,
+    Probe,
+    apply_access,
+    disallow_association,
+    recent_probes,
+    say_farewell,
+    withdraw_ssid,
+)
 from ap_agent.radio.hostapd import SocketBackend
 from ap_agent.radio.ubus import UbusBackend
+
+_FAREWELL_SECONDS = 0.1
+"""For the frames to leave before the keys that protect them go."""
 
 
 class Session:
@@ -27,14 +39,22 @@ class Session:
             self.status = self.backend.status()
             self._opened = opened.pop_all()
         self._isolated: set[str] = set()
+        self._shut: bool | None = None
+        self._withdrawn: bool | None = None
+        self._has_mbo = False
 
     def enforce(self, access: Access) -> dict[str, Client]:
         """Make the access list match, drop whoever it does not allow, and return who is left."""
-        apply_access(self._control, access)
+        if access.shut != self._shut:
+            self._has_mbo, self._shut = disallow_association(self._control, access.shut), access.shut
         clients = self.backend.clients()
-        for mac in [mac for mac in clients if not access.allows(mac)]:
-            self.backend.disconnect(mac)
-            del clients[mac]
+        self._part_with({mac: client for mac, client in clients.items() if not access.allows(mac)}, access)
+        apply_access(self._control, access)
+        clients = {mac: client for mac, client in clients.items() if access.allows(mac)}
+        withdrawn = access.shut and not (self._has_mbo or clients)
+        if withdrawn or withdrawn != self._withdrawn:  # A reload of hostapd brings the SSID back.
+            withdraw_ssid(self._control, withdrawn)
+            self._withdrawn = withdrawn
         if clients.keys() - self._isolated:
             # Two stations of one BSS talk inside the driver, where no firewall sees them. This is set
             # for each newcomer, because a reload of hostapd would have undone it.
@@ -42,6 +62,18 @@ class Session:
             self._control.ask("UPDATE_BEACON")
         self._isolated = set(clients)
         return clients
+
+    def _part_with(self, clients: dict[str, Client], access: Access) -> None:
+        said = [
+            say_farewell(self._control, f, self._has_mbo and client.speaks_11v, client.identity is not None)
+            for f in access.farewells
+            if (client := clients.get(f.mac))
+        ]
+        if any(said):
+            time.sleep(_FAREWELL_SECONDS)
+        for mac in clients:
+            with suppress(DeviceError):  # It has gone already. If not, the access list drops it.
+                self.backend.disconnect(mac)
 
     def recent_probes(self) -> list[Probe]:
         return recent_probes(self._control)

@@ -9,11 +9,10 @@ import click
 from ap_agent.protocol import MICROS
 from controller.auction.mechanisms import MECHANISMS
 from controller.cli._options import Number, mechanism_option
-from controller.files import InputError
-from controller.files.sites import read_sites
+from controller.cli._town import town_options, town_sites
 from controller.ledger.epochs import EpochSummary
 from controller.ledger.statements import Line, money
-from controller.simulation.city import STEP_SECONDS, scattered_sites
+from controller.simulation.city import STEP_SECONDS, PhoneKind
 from controller.simulation.demo import Demo, run_demo
 
 DEFAULT_APS = 60
@@ -21,22 +20,14 @@ DEFAULT_APS = 60
 APS_PER_SECOND = 200
 DEFAULT_SECONDS = 30
 
-_ROW = "{:>5}  {:>6}  {:>7}  {:>15}  {:>17}  {:>5}  {:>7}  {:>9}  {:>8}"
+_ROW = "{:>5}  {:>6}  {:>8}  {:>7}  {:>15}  {:>17}  {:>5}  {:>7}  {:>9}  {:>8}"
 
 
 @click.command()
-@click.option(
-    "--aps", type=click.IntRange(1, 50_000), help=f"By default {DEFAULT_APS}, or one for each site."
-)
-@click.option("--customers", type=click.IntRange(0, 200_000), help="By default two for each AP.")
+@town_options(DEFAULT_APS, fewest_customers=0)
 @click.option("--epochs", type=click.IntRange(1), help=f"By default what fits in {DEFAULT_SECONDS} s.")
 @click.option("--epoch-seconds", type=Number(0.05, 3600), help="By default 2, or more for a large fleet.")
-@click.option(
-    "--sites", type=click.Path(dir_okay=False, path_type=Path), help="A CSV with latitude and longitude."
-)
-@click.option("--encoding", help="The code page of --sites, if not Unicode or Windows-1252.")
 @mechanism_option
-@click.option("--seed", type=int, default=1)
 @click.option(
     "--http-port", type=click.IntRange(1, 65535), help="For the operations page. By default any free one."
 )
@@ -52,16 +43,14 @@ def command(
     seed: int,
     http_port: int | None,
     as_json: bool,
+    phones: PhoneKind = "real",
 ) -> None:
     """Run the market here, with real agents on simulated radios."""
-    places = read_sites(sites, encoding)[:aps] if sites else scattered_sites(aps or DEFAULT_APS, seed)
-    if aps and len(places) < aps:
-        raise InputError(f"--aps: {sites} has only {len(places)} sites")
+    places = town_sites(aps, DEFAULT_APS, sites, encoding, seed)
     seconds = epoch_seconds or max(2, math.ceil(len(places) / APS_PER_SECOND))
     people = 2 * len(places) if customers is None else customers
-    demo = Demo(
-        places, people, epochs or max(3, int(DEFAULT_SECONDS / seconds)), seconds, mechanism, seed, http_port
-    )
+    epochs = epochs or max(3, int(DEFAULT_SECONDS / seconds))
+    demo = Demo(places, people, epochs, seconds, mechanism, seed, http_port, phones)
     history: list[EpochSummary] = []
 
     def started(url: str) -> None:
@@ -78,6 +67,7 @@ def command(
                 + _ROW.format(
                     "epoch",
                     "bids",
+                    "welcomed",
                     "winners",
                     "offloaded",
                     "Mbit/s",
@@ -91,7 +81,7 @@ def command(
     def cleared(summary: EpochSummary) -> None:
         history.append(summary)
         record = {k: v for k, v in asdict(summary).items() if k != "closed_at"} | {
-            "paid": summary.amount_micros / MICROS
+            "paid": (summary.amount_micros + summary.welcome_micros) / MICROS
         }
         # A reader such as `head` may have gone; the controller is not to fail over that.
         with suppress(BrokenPipeError):
@@ -106,12 +96,13 @@ def _row(epoch: EpochSummary) -> str:
     return _ROW.format(
         epoch.epoch,
         epoch.bids,
+        epoch.welcomes,
         epoch.winners,
         f"{epoch.offloaded} of {epoch.customers}",
         f"{epoch.offloaded_mbps:.0f} of {epoch.demand_mbps:.0f}",
         epoch.moves,
         epoch.empty_sectors,
-        f"{epoch.amount_micros / MICROS * 3600 / epoch.seconds:.2f}",
+        f"{(epoch.amount_micros + epoch.welcome_micros) / MICROS * 3600 / epoch.seconds:.2f}",
         f"{epoch.clearing_seconds * 1000:.0f} ms",
     ) + ("  (by the clock: optimal ran out of time)" if epoch.fell_back else "")
 
@@ -129,7 +120,8 @@ def _summary(history: list[EpochSummary], lines: list[Line]) -> str:
     )
     return (
         f"Offloaded {share:.0%} of customers, "
-        f"under {sum(line.leases for line in lines):,} leases from {len(lines):,} APs.\n"
+        f"with {sum(line.welcomes for line in lines):,} welcomes "
+        f"and {sum(line.leases for line in lines):,} leases from {len(lines):,} APs.\n"
         f"Moves: {moves:,}{rate} (an epoch stands for {STEP_SECONDS} s of walking).\n"
         f"Ledger: {paid} USD paid, {withheld} withheld for shortfall, {unsettled} still to settle."
     )

@@ -2,7 +2,7 @@ import codecs
 import csv
 import json
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -11,10 +11,11 @@ import click
 from controller.cli._operator import config_option, open_ledger
 from controller.cli._tables import print_table, spreadsheet_text
 from controller.files import InputError
-from controller.ledger.statements import GROUPINGS, Grouping, Line, money, statement
+from controller.ledger.statements import GROUPINGS, Grouping, Line, has_welcomes, money, statement
 from controller.settings import load_settings
 
-_AMOUNTS = ("agreed", "paid", "withheld", "unsettled")
+_FIGURES = ("leases", "agreed_micros", "paid_micros", "withheld_micros", "unsettled_micros")
+_WELCOME_FIGURES = ("welcomes", "welcome_paid_micros")
 _DAY = click.DateTime(["%Y-%m-%d"])
 
 
@@ -44,22 +45,27 @@ def command(
     settings = load_settings(config)
     labels, currency = GROUPINGS[grouping], settings.market.currency
     with open_ledger(settings) as ledger:
+        welcoming = settings.welcome.rate_per_hour is not None or has_welcomes(ledger)
+        more = _WELCOME_FIGURES if welcoming else ()
         lines = statement(ledger, grouping, start, end, owner)
         if form == "csv":
-            _write_csv(codecs.getwriter("utf-8")(sys.stdout.buffer), labels, lines, currency)
+            _write_csv(codecs.getwriter("utf-8")(sys.stdout.buffer), labels, more, lines, currency)
             return
         listed = list(lines)
-    total = Line(
-        (), sum(line.leases for line in listed), *(sum(_micros(line)[n] for line in listed) for n in range(4))
-    )
+    names = (*_FIGURES, *more)
+    total = Line((), **{name: sum(getattr(line, name) for line in listed) for name in names})
     if form == "json":
         period = {"from": start and start.isoformat(), "until": end and end.isoformat()}
-        body = {"lines": [_record(labels, line) for line in listed], "total": _record((), total)}
+        body = {
+            "lines": [_record(labels, names, line) for line in listed],
+            "total": _record((), names, total),
+        }
         click.echo(json.dumps({"currency": currency, **period, **body}, indent=2))
         return
-    rows = [[*line.labels, *_figures(line)] for line in listed]
-    rows.append(["Total", *[""] * (len(labels) - 1), *_figures(total)])
-    print_table([*labels, "leases", *(f"{name} {currency}" for name in _AMOUNTS)], rows)
+    rows = [[*line.labels, *_figures(names, line)] for line in listed]
+    rows.append(["Total", *[""] * (len(labels) - 1), *_figures(names, total)])
+    headings = (name.replace("_micros", f" {currency}").replace("_", " ") for name in names)
+    print_table([*labels, *headings], rows)
 
 
 def _period(
@@ -77,24 +83,20 @@ def _period(
     return start and start.replace(tzinfo=UTC), end and end.replace(tzinfo=UTC)
 
 
-def _micros(line: Line) -> tuple[int, int, int, int]:
-    return line.agreed_micros, line.paid_micros, line.withheld_micros, line.unsettled_micros
+def _figures(names: Sequence[str], line: Line) -> list[object]:
+    return [money(getattr(line, name)) if name.endswith("_micros") else getattr(line, name) for name in names]
 
 
-def _figures(line: Line) -> Iterator[object]:
-    yield line.leases
-    yield from map(money, _micros(line))
+def _record(labels: Sequence[str], names: Sequence[str], line: Line) -> dict[str, object]:
+    return dict(zip(labels, line.labels, strict=True)) | {name: getattr(line, name) for name in names}
 
 
-def _record(labels: Sequence[str], line: Line) -> dict[str, object]:
-    amounts = {f"{name}_micros": value for name, value in zip(_AMOUNTS, _micros(line), strict=True)}
-    return {**dict(zip(labels, line.labels, strict=True)), "leases": line.leases, **amounts}
-
-
-def _write_csv(out: codecs.StreamWriter, labels: Sequence[str], lines: Iterable[Line], currency: str) -> None:
-    """With no total row, so that a column sums to the ledger."""
+def _write_csv(
+    out: codecs.StreamWriter, labels: Sequence[str], more: Sequence[str], lines: Iterable[Line], currency: str
+) -> None:
+    """With no total row, so that a column sums to the ledger. `more` comes last, so that no column moves."""
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow([*labels, "leases", *_AMOUNTS, "currency"])
+    writer.writerow([name.removesuffix("_micros") for name in (*labels, *_FIGURES, "currency", *more)])
     for line in lines:
         names = (spreadsheet_text(label) if isinstance(label, str) else label for label in line.labels)
-        writer.writerow([*names, *_figures(line), currency])
+        writer.writerow([*names, *_figures(_FIGURES, line), currency, *_figures(more, line)])

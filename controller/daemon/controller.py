@@ -78,6 +78,8 @@ def warnings(settings: Settings) -> Iterator[str]:
         yield "enrolment.required: is false, so whoever can publish to the broker can bid and be paid"
     elif settings.enrolment.public_host is None:
         yield "enrolment.public_host: is not set, so no AP can enrol or renew here"
+    if settings.presence.realms and settings.market.reserve_per_hour is None:
+        yield "presence.realms: with no market.reserve_per_hour, an AP is paid for every identity it invents"
     if settings.http.read_token and not (settings.http.certificate_file or is_loopback(settings.http.host)):
         yield "http.certificate_file: is not set, so the tokens cross the network unencrypted"
 

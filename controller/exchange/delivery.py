@@ -1,15 +1,20 @@
 """The leases that are not yet settled, and the evidence that gathers for each."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
 from ap_agent.protocol import Account
 from controller.exchange.messages import Observation
 from controller.ledger.leases import LeaseKey
-from controller.ledger.settlement import Evidence, Lease, Settlement, settle
+from controller.ledger.settlement import Evidence, Lease, Seat, Settlement, settle
 
 SETTLE_AFTER_EPOCHS = 2
 """A lease ends one epoch after it began, and the operator gets one more to say what it saw."""
+
+
+def _name(lease: Lease, seat: Seat) -> Hashable:
+    """In one epoch a customer has one lease at most, but several APs may have welcomed it."""
+    return (seat.customer, lease.ap) if lease.welcome else seat.customer
 
 
 class OpenLeases:
@@ -17,14 +22,14 @@ class OpenLeases:
         self._leases: dict[LeaseKey, Lease] = {}
         self._evidence: dict[LeaseKey, Evidence] = {}
         self._stored: dict[LeaseKey, Evidence] = {}
-        self._seats: dict[int, dict[str, tuple[Lease, int]]] = {}
+        self._seats: dict[int, dict[Hashable, tuple[Lease, int]]] = {}
 
     def add(self, lease: Lease, stored: Evidence) -> None:
         key = (lease.epoch, lease.ap)
         self._leases[key], self._stored[key] = lease, stored
         self._evidence.setdefault(key, stored)
         seats = self._seats.setdefault(lease.epoch, {})
-        seats.update((seat.customer, (lease, n)) for n, seat in enumerate(lease.seats))
+        seats.update((_name(lease, seat), (lease, n)) for n, seat in enumerate(lease.seats))
 
     def restore(self, stored: Iterable[tuple[Lease, Evidence]]) -> None:
         """Agree with the ledger on which leases are open, keeping evidence that it does not have yet."""
@@ -56,7 +61,8 @@ class OpenLeases:
         return lease
 
     def observe(self, observation: Observation) -> Lease | None:
-        found = self._seats.get(observation.epoch, {}).get(observation.customer)
+        customer, ap = observation.customer, observation.welcomed_by
+        found = self._seats.get(observation.epoch, {}).get((customer, ap) if ap else customer)
         if found is None:
             return None
         lease, seat = found
@@ -82,8 +88,9 @@ class OpenLeases:
         for settlement in settled:
             key = (settlement.epoch, settlement.ap)
             del self._evidence[key], self._stored[key]
-            for seat in self._leases.pop(key).seats:
-                del self._seats[settlement.epoch][seat.customer]
+            lease = self._leases.pop(key)
+            for seat in lease.seats:
+                del self._seats[settlement.epoch][_name(lease, seat)]
         self._seats = {epoch: dict(seats) for epoch, seats in self._seats.items() if seats}
 
     def oldest_by_ap(self) -> dict[str, int]:

@@ -1,6 +1,8 @@
 """The demand book: who the customers are now, and what each needs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import hashlib
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ap_agent.protocol import Station
@@ -23,6 +25,8 @@ class Need:
     """The declared demand, until measured traffic refines it."""
     declared_at: float
     """When the declared demand last changed."""
+    by_presence: bool = False
+    """Nobody declared it: an AP named its identity."""
 
     def seconds_left(self, now: float) -> float:
         return self.received_at + self.demand.ttl_seconds - now
@@ -35,12 +39,21 @@ class Need:
         return bool(self.demand.scan) and now - self.received_at <= SCAN_LIFE_SECONDS
 
 
+def presence_id(identity: str, realms: Collection[str]) -> str | None:
+    """The customer that an identity of these realms stands for. Every controller gives the same answer."""
+    user, _, realm = identity.rpartition("@")
+    if realm.lower() not in realms or user.lower() in ("", "anonymous"):  # Many share an outer identity.
+        return None
+    return f"presence-{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
+
+
 class DemandBook:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self.needs: dict[str, Need] = {}
         self._by_mac: dict[str, str] = {}
         self._by_identity: dict[str, str] = {}
+        self._present: dict[str | None, str] = {}
 
     def apply(self, customers: Sequence[Demand], withdraw: Iterable[str], now: float) -> None:
         new = sum(demand.id not in self.needs for demand in customers)
@@ -49,6 +62,8 @@ class DemandBook:
         for customer in withdraw:
             self._remove(customer)
         for demand in customers:
+            if demand.identity in self._present:
+                self._remove(self._present[demand.identity])
             before = self._remove(demand.id)
             if before:  # With one string object for a customer, a close looks its links up by address.
                 demand = replace(demand, id=before.demand.id)
@@ -60,11 +75,22 @@ class DemandBook:
             if demand.identity:
                 self._by_identity[demand.identity] = demand.id
 
+    def note_presence(self, station: Station, demand: Demand, now: float) -> None:
+        """Begin or renew this demand for the station, unless the operator has declared its own."""
+        if self.customer_of(station) not in (None, demand.id):
+            return
+        before = self.needs.get(demand.id)
+        if before and before.by_presence:
+            self.needs[demand.id] = replace(before, received_at=now)
+        elif not before and len(self.needs) < self._limit:
+            self.needs[demand.id] = Need(demand, now, demand.demand_mbps, -math.inf, by_presence=True)
+            self._present[demand.identity] = demand.id
+
     def customer_of(self, station: Station) -> str | None:
-        """An authenticated identity outranks a MAC address, which anybody can wear."""
+        """What is declared comes first. There an identity outranks a MAC address, which anybody can wear."""
         if station.identity in self._by_identity:
             return self._by_identity[station.identity]
-        return self._by_mac.get(station.mac)
+        return self._by_mac.get(station.mac) or self._present.get(station.identity)
 
     def refine(self, customer: str, measured_mbps: float) -> None:
         if (need := self.needs.get(customer)) is None:
@@ -89,7 +115,9 @@ class DemandBook:
 
     def _remove(self, customer: str) -> Need | None:
         need = self.needs.pop(customer, None)
-        if need:
+        if need and need.by_presence:
+            del self._present[need.demand.identity]
+        elif need:
             for mac in need.demand.macs:
                 if self._by_mac.get(mac) == customer:
                     del self._by_mac[mac]

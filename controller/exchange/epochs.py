@@ -1,56 +1,38 @@
-"""One zone's epoch loop: freeze, clear, commit, publish, and half an epoch later, settle."""
+"""One zone's epoch loop: when to stand by, when to close, and when to settle."""
 
 import asyncio
-import dataclasses
 import gc
 import time
 import traceback
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 
 import structlog
 
-from ap_agent import protocol
 from controller.auction.collector import collector_paused
 from controller.exchange.backlog import Backlog
 from controller.exchange.clearing import Clearer, ClearingError
+from controller.exchange.closing import ATTEMPTS as ATTEMPTS
+from controller.exchange.closing import Closer
+from controller.exchange.closing import admit_bidders as admit_bidders
 from controller.exchange.connection import Connection
-from controller.exchange.freeze import Books, freeze
+from controller.exchange.freeze import Books
 from controller.exchange.leadership import Leadership
-from controller.exchange.messages import PLACEMENT, encode_directive, in_parts, zone_topic
+from controller.exchange.messages import PLACEMENT, WELCOME, ZoneChannel, in_parts, zone_topic
 from controller.exchange.metrics import Metrics
-from controller.exchange.plan import Groundwork, Plan, make_plan
-from controller.exchange.screening import unclaimed
+from controller.exchange.settling import settle_due
 from controller.exchange.zone import Zone
-from controller.ledger import epochs, leases, registry
 from controller.ledger.database import ConflictError, Ledger, LedgerUnavailableError
-from controller.ledger.epochs import EpochSummary, Standing
-from controller.ledger.settlement import Settlement
+from controller.ledger.epochs import EpochSummary
 from controller.ledger.terms import DeposedError
 from controller.settings import Settings
 
 log = structlog.get_logger()
 
-ATTEMPTS = 3
-"""At clearing an epoch whose customers or budget another zone keeps taking."""
-
 COLLECT_EPOCHS = 50
 
-_LOGGED = ("epoch", "mode", "bids", "winners", "customers", "offloaded", "moves", "amount_micros")
+_LOGGED = ("epoch", "mode", "bids", "winners", "customers", "offloaded", "moves", "amount_micros", "welcomes")
 _CAUSES = {LedgerUnavailableError: "ledger", ConflictError: "conflict", ClearingError: "clearing"}
-
-
-def admit_bidders(ledger: Ledger, zone: str, books: Books, settings: Settings) -> Standing:
-    """The zone's standing, once new APs and BSSIDs have been entered in it."""
-    standing = epochs.read_standing(ledger, zone)
-    wanted = unclaimed(books.offers, standing.members, settings.enrolment.required)
-    return epochs.read_standing(ledger, zone) if wanted and registry.claim(ledger, zone, wanted) else standing
-
-
-def _directive_messages(plan: Plan) -> list[tuple[str, bytes]]:
-    """First to the APs with guests, even departing ones: theirs are the leases about to run out."""
-    ordered = sorted(plan.directives.items(), key=lambda item: not (item[1].guests or item[1].departures))
-    return [(protocol.topic(plan.summary.zone, ap, "directive"), encode_directive(d)) for ap, d in ordered]
 
 
 class EpochLoop:
@@ -62,9 +44,9 @@ class EpochLoop:
         self._ledger, self._broker, self._metrics = ledger, broker, metrics
         self._clearer = Clearer(self._rules.mechanism, self._rules.deadline_seconds / 2)
         self._log = log.bind(zone=zone.name)
-        self._warm = self._in_step = False
+        self._warm = False
         self._write_problem: str | None = None
-        self._committing = asyncio.Lock()
+        self._closer = Closer(zone, settings, ledger, metrics, self._clearer, broker.publish_state)
         self.leadership = Leadership(ledger, zone.name, name, self._rules.takeover_seconds, self._able)
         self.backlog = Backlog()
         self.on_epoch: Callable[[EpochSummary], None] = lambda _: None
@@ -88,7 +70,7 @@ class EpochLoop:
 
     async def stop(self, task: asyncio.Task[None]) -> None:
         """End `run`, but never between a commit and its directives, and keep the evidence gathered."""
-        async with self._committing:
+        async with self._closer.committing:
             task.cancel()
             await asyncio.wait([task])
         self._clearer.close()
@@ -118,12 +100,12 @@ class EpochLoop:
         if pulse and pulse.epoch != self.zone.epoch:
             self.zone.books(time.monotonic())
             with suppress(LedgerUnavailableError):
-                await self._catch_up(pulse.epoch, since_epoch=pulse.epoch)
+                await self._closer.catch_up(pulse.epoch, since_epoch=pulse.epoch)
         await asyncio.sleep(self.leadership.beat_seconds / 4)
 
     async def _lead(self, term: int) -> None:
         """The first close is at once: the last leader may have died with its directives unsent."""
-        self._in_step = False
+        self._closer.in_step = False
         close_at, length = time.monotonic(), self._rules.epoch_seconds
         while self.leadership.term == term:
             if not self._broker.connected:
@@ -155,7 +137,7 @@ class EpochLoop:
         except DeposedError:
             self.leadership.deposed()
         except (LedgerUnavailableError, ConflictError, ClearingError) as error:
-            self._in_step = False
+            self._closer.in_step = False
             cause = _CAUSES[type(error)]
             if cause == "ledger":
                 self._write_problem = str(error)
@@ -165,7 +147,7 @@ class EpochLoop:
                 self._log.error("settlement_postponed", cause=str(error))
         except Exception as error:
             # A bug that one market sets off must not stop the other zones. Its text could name a customer.
-            self._in_step = False
+            self._closer.in_step = False
             frames = "; ".join(f"{f.filename}:{f.lineno}" for f in traceback.extract_tb(error.__traceback__))
             self._fail("clearing", f"unexpected {type(error).__name__} at {frames}")
 
@@ -175,12 +157,8 @@ class EpochLoop:
 
     async def _close(self, term: int) -> None:
         books = self.zone.books(time.monotonic())
-        for _ in range(ATTEMPTS - 1):
-            with suppress(ConflictError):
-                plan = await self._clear_and_commit(term, books)
-                break
-        else:
-            plan = await self._clear_and_commit(term, books)
+        plan = await self._closer.close(term, books)
+        self._write_problem = None
 
         await self._broker.flushed(self._rules.epoch_seconds)
         seconds = time.monotonic() - books.now
@@ -196,71 +174,21 @@ class EpochLoop:
         await self._publish_assignments(summary, books)
         self.on_epoch(summary)
 
-    async def _clear_and_commit(self, term: int, books: Books) -> Plan:
-        standing = await asyncio.to_thread(admit_bidders, self._ledger, self.zone.name, books, self._settings)
-        self.zone.members = list(standing.members)
-        if not self._in_step or standing.last_epoch != self.zone.epoch:
-            await self._catch_up(standing.last_epoch)
-            self._in_step = True
-            books = dataclasses.replace(books, seating=self.zone.seating(books.now))
-        frozen = await asyncio.to_thread(freeze, books, standing, self._settings)
-        cleared, ground = await self._clearer.clear(
-            frozen.market, frozen.left_out, lambda: Groundwork(books, frozen)
-        )
-        oldest = self.zone.leases.oldest_by_ap()
-        plan = await asyncio.to_thread(
-            make_plan, self.zone.name, term, ground, standing, cleared, oldest, self._rules
-        )
-
-        cap = self._rules.daily_cap_micros
-        async with self._committing:
-            commit = (self._ledger, plan.summary, cleared.archive, plan.leases, self._rules.grace, cap)
-            _, messages = await asyncio.gather(
-                asyncio.to_thread(epochs.commit_epoch, *commit), asyncio.to_thread(_directive_messages, plan)
-            )
-            self._write_problem = None
-            self.zone.open_epoch(plan, books.now)
-            for topic, payload in messages:
-                self._broker.publish_state(topic, payload)
-
-        spent = standing.spent_today_micros + sum(lease.amount_micros for lease in plan.leases)
-        self._metrics.record_epoch(
-            plan.summary, list(frozen.left_out.values()), spent / cap if cap else float(cap == 0)
-        )
-        return plan
-
-    async def _catch_up(self, epoch: int, since_epoch: int = 0) -> None:
-        stored = await asyncio.to_thread(leases.read_open_leases, self._ledger, self.zone.name, since_epoch)
-        age = await asyncio.to_thread(epochs.seconds_since_close, self._ledger, self.zone.name, epoch)
-        self.zone.restore(epoch, stored, time.monotonic() - age)
-
     async def _publish_assignments(self, summary: EpochSummary, books: Books) -> None:
         if summary.mode == "shadow":
             return
-        header = {
-            "term": summary.term,
-            "epoch": summary.epoch,
-            "valid_seconds": summary.seconds + self._rules.grace,
-        }
+        header = {"term": summary.term, "epoch": summary.epoch}
         placements = (self.zone.placement(customer, books.now) for customer in books.needs)
-        parts = in_parts(header, "assignments", map(PLACEMENT.dump_json, placements))
-        for n, payload in enumerate(await asyncio.to_thread(list, parts)):
-            self._broker.publish_state(zone_topic(self.zone.name, "assignments"), payload, n)
+        valid = {"valid_seconds": summary.seconds + self._rules.grace}
+        await self._publish_list("assignments", header | valid, map(PLACEMENT.dump_json, placements))
+        await self._publish_list("welcomes", header, map(WELCOME.dump_json, self.zone.recorded_welcomes()))
+
+    async def _publish_list(
+        self, channel: ZoneChannel, header: Mapping[str, object], items: Iterable[bytes]
+    ) -> None:
+        for n, payload in enumerate(await asyncio.to_thread(list, in_parts(header, channel, items))):
+            self._broker.publish_state(zone_topic(self.zone.name, channel), payload, n)
 
     async def _settle(self, term: int) -> None:
-        if not self._in_step:
-            return
-        rules, open_leases = self._settings.settlement, self.zone.leases
-        due = open_leases.due(self.zone.epoch, rules.deadline_epochs)
-        evidence = open_leases.unstored()
-        for settlement in due:
-            evidence.pop((settlement.epoch, settlement.ap), None)
-        paid: Sequence[Settlement] = await asyncio.to_thread(
-            leases.record_delivery, self._ledger, self.zone.name, term, evidence, due, rules.recovery_epochs
-        )
-        open_leases.recorded(evidence, due)
-        for settlement in paid:
-            self._metrics.record_settlement(self.zone.name, settlement)
-        keep_seconds = self._settings.ledger.keep_markets_hours * 3600
-        await asyncio.to_thread(epochs.expire_markets, self._ledger, self.zone.name, keep_seconds)
-        await asyncio.to_thread(self._ledger.checkpoint)
+        if self._closer.in_step:
+            await settle_due(self.zone, term, self._settings, self._ledger, self._metrics)

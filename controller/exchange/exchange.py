@@ -101,16 +101,18 @@ class Exchange:
             self.faults.note(name, ap, kind, error, now)
 
     def _from_ap(self, loop: EpochLoop, ap: str, kind: str, payload: bytes, now: float) -> None:
-        zone = loop.zone
+        zone, leading = loop.zone, loop.leadership.term is not None
         try:
             if kind == "bid":
-                zone.enter_bid(ap, parse(messages.BID, payload), now)
-            elif loop.leadership.term is not None:
-                for source, directive in zone.take_report(ap, parse(messages.REPORT, payload), now).items():
-                    topic = protocol.topic(zone.name, source, "directive")
-                    self.broker.publish_state(topic, messages.encode_directive(directive))
+                revised = zone.enter_bid(ap, parse(messages.BID, payload), now)
+            else:
+                revised = zone.take_report(ap, parse(messages.REPORT, payload), now) if leading else {}
         except RefusedError as error:
             self.faults.note(zone.name, ap, kind, error, now)
+            return
+        for to, directive in revised.items() if leading else ():
+            topic = protocol.topic(zone.name, to, "directive")
+            self.broker.publish_state(topic, messages.encode_directive(directive))
 
     def _from_operator(self, loop: EpochLoop, kind: str, payload: bytes, now: float) -> None:
         if kind == "demand":
@@ -134,7 +136,7 @@ class Exchange:
                     need.demand, ttl_seconds=left, scan=need.demand.scan if need.scan_is_fresh(now) else ()
                 )
                 for need in needs.values()
-                if (left := need.seconds_left(now)) > 0
+                if not need.by_presence and (left := need.seconds_left(now)) > 0
             )
             for payload in messages.demand_parts({"origin": self.name, "kind": "catch-up"}, live):
                 self.broker.publish_event(zone_topic(zone.name, "peers"), payload)

@@ -5,16 +5,18 @@ Prices pass through untouched. Nothing else here may depend on one, or the aucti
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 
-from ap_agent.protocol import MICROS
+from ap_agent.protocol import MICROS, WelcomeTerms
 from controller.auction.market import AccessPoint, Customer, Market
 from controller.auction.mechanisms import MECHANISMS
 from controller.exchange.book import Offer
 from controller.exchange.demand import Need
 from controller.exchange.links import LinksByAp, Pair, merge_links
+from controller.exchange.reception import Lobby
 from controller.exchange.screening import STRANGERS, Exclusion, screen
+from controller.exchange.welcomes import Welcomed, posted_terms, welcomes_owed
 from controller.ledger.epochs import Standing
 from controller.ledger.settlement import Seat, micros_for
 from controller.settings import Settings
@@ -32,6 +34,15 @@ class Books:
     needs: Mapping[str, Need]
     seating: Seating
     blocked: Collection[Pair]
+    stuck: Collection[str] = ()
+    lobby: Lobby = field(default_factory=Lobby)
+
+    def whereabouts(self, customer: str) -> tuple[str, str] | None:
+        """The AP and radio that serve it now, under a welcome or else a lease."""
+        if visit := self.lobby.present.get(customer):
+            return visit.ap, visit.station.radio
+        seated = self.seating.get(customer)
+        return seated and (seated[0], seated[1].radio)
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,6 +52,9 @@ class Frozen:
     bidders: Mapping[str, Offer]
     """Everyone who gets a directive."""
     left_out: Mapping[str, Exclusion]
+    welcomed: Mapping[str, Welcomed] = field(default_factory=dict)
+    """By AP. The daily cap pays for these before any lease."""
+    terms: WelcomeTerms | None = None
 
 
 def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
@@ -55,10 +69,13 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
     wanting = {} if standing.paused else dict(books.needs)
     for customer in wanting.keys() & standing.leased_elsewhere:
         del wanting[customer]
-    links = merge_links(bidders, sellers, wanting, books.blocked, books.now)
+    links = merge_links(bidders, sellers, wanting, books.blocked, books.now, books.stuck)
     reserve = rules.reserve_per_hour
-    if rules.daily_cap_micros is not None:
-        budget = max(0, rules.daily_cap_micros - standing.spent_today_micros)
+    cap = rules.daily_cap_micros
+    left = math.inf if cap is None else max(0, cap - standing.spent_today_micros)
+    welcomed = welcomes_owed(books.lobby, bidders, settings, left, books.now)
+    if cap is not None:
+        budget = int(left) - sum(owed.amount_micros for owed in welcomed.values())
         links = _affordable(links, books, settings, budget)
         if not MECHANISMS[rules.mechanism].truthful and links:
             # Gains do not bound a greedy payment, so each AP is held to an equal share of what is left.
@@ -74,11 +91,10 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
         trust = standing.members[ap].reputation.trust(epoch, settings.settlement.recovery_epochs)
         aps[ap] = _access_point(ap, bidders[ap], trust, rules.incumbent_advantage if ap in incumbents else 0)
 
-    customers = [_customer(books.needs[c], books.seating.get(c), aps, links) for c in sorted(books.needs)]
+    customers = [_customer(books.needs[c], books.whereabouts(c), aps, links) for c in sorted(books.needs)]
     every_link = list(chain.from_iterable(links.values()))
-    return Frozen(
-        Market(rules.gain_per_hour, list(aps.values()), customers, every_link, reserve), bidders, left_out
-    )
+    market = Market(rules.gain_per_hour, list(aps.values()), customers, every_link, reserve)
+    return Frozen(market, bidders, left_out, welcomed, posted_terms(settings))
 
 
 def _access_point(ap: str, offer: Offer, trust: float, advantage: float) -> AccessPoint:
@@ -93,10 +109,10 @@ def _access_point(ap: str, offer: Offer, trust: float, advantage: float) -> Acce
 
 
 def _customer(
-    need: Need, seated: tuple[str, Seat] | None, aps: Mapping[str, AccessPoint], links: LinksByAp
+    need: Need, place: tuple[str, str] | None, aps: Mapping[str, AccessPoint], links: LinksByAp
 ) -> Customer:
     demand, mbps = need.demand, need.mbps
-    ap, radio = (seated[0], seated[1].radio) if seated else (None, None)
+    ap, radio = place or (None, None)
     if ap and mbps > demand.demand_mbps:
         # A customer is not turned out just for using all that its AP could give it.
         for link in links.get(ap, ()):

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 from ap_agent.protocol import Directive
 from controller.exchange.plan import Move
@@ -10,7 +11,8 @@ from controller.exchange.plan import Move
 class Handovers:
     def __init__(self, directives: Mapping[str, Directive], moves: Mapping[str, Move]) -> None:
         self.pending = dict(moves)
-        self._directives = {move.source: directives[move.source] for move in moves.values()}
+        self.directives = dict(directives)
+        """Each AP's latest."""
         self._leaving: dict[str, list[str]] = {}
         for customer, move in moves.items():
             self._leaving.setdefault(move.source, []).append(customer)
@@ -28,6 +30,10 @@ class Handovers:
                 sources.add(move.source)
         for ap in sources:
             departures = tuple(self.pending[c].departure for c in self._leaving[ap] if c in self.pending)
-            last = self._directives[ap]
-            self._directives[ap] = replace(last, revision=last.revision + 1, departures=departures)
-        return {ap: self._directives[ap] for ap in sources}
+            self.revise(ap, departures=departures)
+        return {ap: self.directives[ap] for ap in sources}
+
+    def revise(self, ap: str, **changes: Any) -> Directive:
+        last = self.directives[ap]
+        self.directives[ap] = replace(last, revision=last.revision + 1, **changes)
+        return self.directives[ap]

@@ -4,6 +4,7 @@ from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 
 from ap_agent.protocol import MAX_GUESTS, Sighting, rate_at
 from controller.auction.market import Link
+from controller.exchange.backoff import Backoffs
 from controller.exchange.book import Offer
 from controller.exchange.demand import Need
 from controller.files.demand import Heard
@@ -12,6 +13,9 @@ Pair = tuple[str, str]
 """A customer and an AP."""
 LinksByAp = dict[str, list[Link]]
 
+CUSTOMER_PATIENCE = 1.5
+"""Times the patience with one link, so that a second AP gets its chance."""
+
 
 def merge_links(
     offers: Mapping[str, Offer],
@@ -19,6 +23,7 @@ def merge_links(
     needs: Mapping[str, Need],
     blocked: Collection[Pair],
     now: float,
+    stuck: Container[str] = (),
 ) -> LinksByAp:
     """The links of each seller that has any. Each source below overrides those before it.
 
@@ -26,6 +31,8 @@ def merge_links(
     2. The AP's own estimate from probes.
     3. The handset's scan, which the operator relays. It caps or strikes out 1 and 2.
     4. The AP's measurement of an associated station.
+
+    A customer that is `stuck` keeps only the link that it is using.
     """
     scans = {customer: need.demand.scan for customer, need in needs.items() if need.scan_is_fresh(now)}
     sightings: list[tuple[str, Sighting | Heard]] = [(c, line) for c, scan in scans.items() for line in scan]
@@ -51,6 +58,8 @@ def merge_links(
             links = _reconciled(ap, links, offer.associated, by_others, scans)
         if ap in shunning:
             links = [link for link in links if link.customer not in shunning[ap]]
+        if stuck:
+            links = [k for k in links if k.customer not in stuck or (k.customer, k.radio) in offer.associated]
         if usable := [link for link in links if link.rate_mbps > 0 and link.customer in needs]:
             merged[ap] = _within_guest_limit(usable)
     return merged
@@ -83,21 +92,36 @@ def _within_guest_limit(links: list[Link]) -> list[Link]:
 
 
 class LinkHealth:
-    """Gives up for a while on a link that a customer is assigned to but never uses."""
+    """Gives up for a while on a link that a customer is sent to but never uses, and then on the customer."""
 
     def __init__(self, patience_seconds: float, backoff_seconds: float) -> None:
         self._patience_seconds, self._backoff_seconds = patience_seconds, backoff_seconds
         self._failing_since: dict[Pair, float] = {}
+        self._wasted_seconds: dict[str, float] = {}
         self.blocked: dict[Pair, float] = {}
         """Until when."""
+        self.stuck = Backoffs(backoff_seconds)
+        """The customers that do not go where they are sent."""
 
     def block(self, pair: Pair, now: float) -> None:
         self.blocked[pair] = now + self._backoff_seconds
 
+    def missed(self, pair: Pair, now: float) -> None:
+        """The customer has turned up at another AP instead, so there is no use in waiting."""
+        self.block(pair, now)
+        self._waste(pair[0], self._patience_seconds, now)
+
     def review(self, unused: Iterable[Pair], since: float, now: float) -> None:
         """`unused` are the assignments, in force from `since`, whose customer was never reported."""
         self._failing_since = {pair: self._failing_since.get(pair, since) for pair in unused}
+        before, self._wasted_seconds = self._wasted_seconds, {}
         for pair, start in self._failing_since.items():
             if now - start >= self._patience_seconds:
                 self.block(pair, now)
+            self._waste(pair[0], before.get(pair[0], 0.0) + now - since, now)
         self.blocked = {pair: until for pair, until in self.blocked.items() if until > now}
+
+    def _waste(self, customer: str, seconds: float, now: float) -> None:
+        self._wasted_seconds[customer] = self._wasted_seconds.get(customer, 0.0) + seconds
+        if self._wasted_seconds[customer] >= CUSTOMER_PATIENCE * self._patience_seconds:
+            self.stuck.begin(customer, now)

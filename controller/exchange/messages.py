@@ -14,7 +14,7 @@ from controller.files.demand import DEMAND, FINITE, Demand, DemandBatch, Label, 
 
 T = TypeVar("T")
 
-ZoneChannel = Literal["demand", "observations", "assignments", "peers"]
+ZoneChannel = Literal["demand", "observations", "assignments", "welcomes", "peers"]
 Refusal = Literal["too-large", "malformed", "rate", "retained", "stale", "full", "currency"]
 
 
@@ -38,6 +38,8 @@ class Observation:
     reachable: Annotated[bool, Field(strict=True)] = True
     offered_mbps: Annotated[float, Field(ge=0, le=MAX_MBPS, strict=True)] | None = None
     delivered_mbps: Annotated[float, Field(ge=0, le=MAX_MBPS, strict=True)] | None = None
+    welcomed_by: Label | None = None
+    """The AP, if this is about a welcome that the epoch recorded and not about a lease."""
 
     def __post_init__(self) -> None:
         if self.reachable and (self.offered_mbps is None or self.delivered_mbps is None):
@@ -67,6 +69,16 @@ class Placement:
 
 
 @dataclass(frozen=True, slots=True)
+class Welcome:
+    """What an AP says that it did for a newcomer between the last two closes."""
+
+    customer: str
+    ap: str
+    bssid: str
+    seconds: float
+
+
+@dataclass(frozen=True, slots=True)
 class PeerMessage:
     """Between the controllers of a zone, so that each holds the demand that any was given."""
 
@@ -83,6 +95,7 @@ DEMAND_BATCH = TypeAdapter(DemandBatch)
 OBSERVATION = TypeAdapter(Observation)
 OBSERVATION_BATCH = TypeAdapter(ObservationBatch)
 PLACEMENT = TypeAdapter(Placement)
+WELCOME = TypeAdapter(Welcome)
 PEER_MESSAGE = TypeAdapter(PeerMessage)
 
 

@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from ap_agent.protocol import MICROS
 from controller.exchange.messages import Refusal
+from controller.exchange.reception import Verdict
 from controller.exchange.screening import Exclusion
 from controller.ledger.epochs import EpochSummary, Mode
 from controller.ledger.settlement import REASONS, Settlement
@@ -65,6 +66,10 @@ class Metrics:
         self.withheld = self._counter("withheld_money", "Payments withheld for shortfall", reason=REASONS)
         self.settled = self._counter("leases_settled", "Leases settled", reason=REASONS)
 
+        self.newcomers = self._counter("newcomers", "Stations that APs welcomed", verdict=get_args(Verdict))
+        self.unplaced = self._counter("newcomers_unplaced", "Welcomed customers whom no AP then won")
+        self.welcome_paid = self._counter("welcome_paid_money", "The part of paid_money that is for welcomes")
+
         self.clearing = self._histogram("clearing_duration_seconds", "Time in the auction alone")
         self.close = self._histogram(
             "close_duration_seconds", "From the close until the broker has every directive"
@@ -81,6 +86,7 @@ class Metrics:
         self.epochs.labels(zone, summary.mode).inc()
         self.fallbacks.labels(zone).inc(summary.fell_back)
         self.committed.labels(zone).inc(summary.amount_micros / MICROS if summary.mode == "live" else 0)
+        self.committed.labels(zone).inc(summary.welcome_micros / MICROS)
         self.clearing.labels(zone).observe(summary.clearing_seconds)
         for reason in get_args(Exclusion):
             self.aps_left_out.labels(zone, reason).set(left_out.count(reason))
@@ -99,7 +105,10 @@ class Metrics:
 
     def record_settlement(self, zone: str, settlement: Settlement) -> None:
         reason = settlement.reason.partition(":")[0]
-        self.settled.labels(zone, reason).inc()
+        if settlement.welcome:
+            self.welcome_paid.labels(zone).inc(settlement.paid_micros / MICROS)
+        else:
+            self.settled.labels(zone, reason).inc()
         self.paid.labels(zone).inc(settlement.paid_micros / MICROS)
         self.withheld.labels(zone, reason).inc(settlement.withheld_micros / MICROS)
 

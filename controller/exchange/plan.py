@@ -1,14 +1,24 @@
 """From an outcome to leases, directives and moves. Pure."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 
-from ap_agent.protocol import MAX_NEIGHBOURS, MICROS, Departure, Directive, Guest, Neighbour, neighbour_of
+from ap_agent.protocol import (
+    MAX_DISMISSALS,
+    MAX_NEIGHBOURS,
+    MICROS,
+    Departure,
+    Directive,
+    Guest,
+    Neighbour,
+    neighbour_of,
+)
 from controller.auction.market import Outcome
 from controller.exchange.clearing import Cleared
 from controller.exchange.freeze import Books, Frozen
+from controller.exchange.reception import Visit, dismissal
 from controller.ledger.epochs import EpochSummary, Mode, Standing
 from controller.ledger.settlement import Lease, Seat, micros_for
 from controller.settings.model import MarketSettings
@@ -27,6 +37,11 @@ class Plan:
     directives: Mapping[str, Directive]
     moves: Mapping[str, Move]
     """By customer, for those who must leave an AP that can still be told so."""
+    welcomes: Sequence[Lease] = ()
+    newcomers: Mapping[str, tuple[Visit, Collection[str] | None]] = field(default_factory=dict)
+    """Each welcomed customer, and if no AP won it, those that it had a link to."""
+    budget_micros: int | None = None
+    """What this leaves of the daily cap."""
 
 
 class Groundwork:
@@ -85,17 +100,33 @@ def make_plan(
     departures: dict[str, list[Departure]] = {}
     for lease in leases.values():
         for seat in lease.seats:
-            source = books.seating[seat.customer][0] if seat.customer in books.seating else lease.ap
+            source, _ = books.whereabouts(seat.customer) or (lease.ap, None)
             if source != lease.ap and source in frozen.bidders:
                 demand = books.needs[seat.customer].demand
                 departure = Departure(ground.neighbours[seat.bssid], False, demand.macs, demand.identity)
                 moves[seat.customer] = Move(source, departure)
                 departures.setdefault(source, []).append(departure)
 
+    welcomes = [
+        Lease(term, epoch, ap, owed.seconds, 0, owed.amount_micros, owed.seats, welcome=True)
+        for ap, owed in frozen.welcomed.items()
+    ]
+    newcomers = _newcomers(ground, leases)
+    dismissals = dict(books.lobby.dismissals)
+    for customer, (visit, lost_at) in newcomers.items():
+        if lost_at is not None:
+            away = dismissal(visit.station.mac, books.lobby.rest_seconds[customer], rules.epoch_seconds)
+            dismissals[visit.ap] = (*dismissals.get(visit.ap, ()), away)[-MAX_DISMISSALS:]
+    budget = rules.daily_cap_micros
+    if budget is not None:
+        budget -= standing.spent_today_micros + sum(g.amount_micros for g in (*leases.values(), *welcomes))
+
     neighbours = _neighbours(ground, leases)
+    everywhere = _cause_to_shut_every_door(mode, frozen, budget, rules)
     directives = {}
     for ap, offer in frozen.bidders.items():
-        own = leases.get(ap)
+        own, owed = leases.get(ap), frozen.welcomed.get(ap)
+        shut = _cause_to_shut(ap, ground, rules) or everywhere
         directives[ap] = Directive(
             term=term,
             epoch=epoch,
@@ -112,6 +143,11 @@ def make_plan(
             payment_micros=own.amount_micros if own else 0,
             earned_micros=standing.members[ap].earned_micros,
             settled_through=oldest_unsettled.get(ap, epoch) - 1,
+            welcome=None if shut else frozen.terms,
+            shut=shut,
+            dismissals=dismissals.get(ap, ()),
+            welcomed=owed.macs if owed else (),
+            welcome_payment_micros=owed.amount_micros if owed else 0,
         )
 
     summary = EpochSummary(
@@ -133,8 +169,48 @@ def make_plan(
         offloaded_mbps=sum(seat.demand_mbps for lease in won.values() for seat in lease.seats),
         amount_micros=sum(lease.amount_micros for lease in won.values()),
         clearing_seconds=cleared.seconds,
+        welcomes=sum(len(welcome.seats) for welcome in welcomes),
+        welcome_micros=sum(welcome.amount_micros for welcome in welcomes),
     )
-    return Plan(summary, list(leases.values()), directives, moves)
+    return Plan(summary, list(leases.values()), directives, moves, welcomes, newcomers, budget)
+
+
+def _newcomers(ground: Groundwork, leases: Mapping[str, Lease]) -> dict[str, tuple[Visit, set[str] | None]]:
+    present = ground.books.lobby.present
+    if not present:
+        return {}
+    placed = {seat.customer for lease in leases.values() for seat in lease.seats}
+    ap_at = {bssid: ap for (ap, _), bssid in ground.bssids.items()}
+    return {
+        customer: (visit, None if customer in placed else {ap_at[b] for b in ground.reach.get(customer, ())})
+        for customer, visit in present.items()
+    }
+
+
+def _cause_to_shut(ap: str, ground: Groundwork, rules: MarketSettings) -> str | None:
+    if (reason := ground.frozen.left_out.get(ap)) in ("drained", "suspended"):
+        return reason
+    price = ground.frozen.bidders[ap].bid.price_micros_per_hour / MICROS
+    if rules.reserve_per_hour is not None and price > rules.reserve_per_hour:
+        return "reserve"
+    return "welcome-limit" if ap in ground.books.lobby.exhausted else None
+
+
+def _cause_to_shut_every_door(
+    mode: Mode, frozen: Frozen, budget_micros: int | None, rules: MarketSettings
+) -> str | None:
+    if mode == "paused":
+        return "market-paused"
+    if frozen.terms is None:
+        return None  # With no welcomes, links come from scans, which have to find the SSID.
+    if mode == "shadow":
+        return "shadow"
+    # A welcome is of no use unless the cap can also pay for a lease after it.
+    hourly = frozen.terms.price_micros_per_hour / MICROS + rules.gain_per_hour * (
+        1 + rules.incumbent_advantage
+    )
+    is_spent = budget_micros is not None and budget_micros <= micros_for(hourly, rules.epoch_seconds)
+    return "daily-cap" if is_spent else None
 
 
 def _leases(term: int, epoch: int, ground: Groundwork, outcome: Outcome, seconds: float) -> dict[str, Lease]:

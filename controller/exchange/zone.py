@@ -2,30 +2,37 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
-from ap_agent.protocol import Account, Bid, Directive, Report
+from ap_agent.protocol import MAX_GUESTS, Account, Bid, Directive, Report, Station
 from controller.exchange.book import BidBook
 from controller.exchange.delivery import OpenLeases
-from controller.exchange.demand import DemandBook
+from controller.exchange.demand import DemandBook, presence_id
 from controller.exchange.freeze import Books, Seating
 from controller.exchange.handover import Handovers
 from controller.exchange.links import LinkHealth
-from controller.exchange.messages import Observation, Placement
+from controller.exchange.messages import Observation, Placement, Welcome
 from controller.exchange.metrics import Metrics
 from controller.exchange.plan import Plan
+from controller.exchange.reception import Reception
 from controller.exchange.throttle import Throttle
+from controller.files.demand import Demand
 from controller.ledger.settlement import Evidence, Lease
 from controller.settings import Settings
+
+PRESENCE_EPOCHS = 4
+"""Demand by presence lapses this long after a bid last named the customer."""
 
 
 class Zone:
     def __init__(self, name: str, settings: Settings, metrics: Metrics) -> None:
         rules, limits = settings.market, settings.limits
         self.name = name
-        self._rules, self._metrics = rules, metrics
+        self._rules, self._presence, self._metrics = rules, settings.presence, metrics
+        self._welcoming = settings.welcome.rate_per_hour is not None and not rules.shadow
         self.throttle = Throttle(limits.messages_per_epoch, limits.aps_per_zone, rules.epoch_seconds)
         self.bids = BidBook(rules.currency, rules.epoch_seconds)
         self.demand = DemandBook(limits.customers_per_zone)
-        self.leases = OpenLeases()
+        self.leases, self.welcomes = OpenLeases(), OpenLeases()
+        self.reception = Reception(settings, self.demand.customer_of)
         self.links = LinkHealth(rules.link_patience_seconds, rules.link_backoff_seconds)
         self.epoch = 0
         self.members: Collection[str] = ()
@@ -37,9 +44,13 @@ class Zone:
         self._connected_before: set[str] = set()
         self._report_sequences: dict[str, tuple[str, int]] = {}
 
-    def enter_bid(self, ap: str, bid: Bid, now: float) -> None:
+    def enter_bid(self, ap: str, bid: Bid, now: float) -> dict[str, Directive]:
+        """Returns the directives that the bid revises."""
+        if self._presence.realms:
+            self._note_presence(bid.stations[:MAX_GUESTS], now)
         self.bids.enter(ap, bid, self.demand.customer_of, now)
         self._metrics.bids.labels(self.name).inc()
+        return self._receive_newcomers(ap, bid, now) if self._welcoming else {}
 
     def take_report(self, ap: str, report: Report, now: float) -> dict[str, Directive]:
         """Returns the directives that the report revises."""
@@ -55,13 +66,15 @@ class Zone:
                 self._refine(lease, account)
             if lease and lease.epoch == self.epoch and not account.final:
                 revised |= self._follow_guests(lease, account, now)
+        for account in report.welcomes:
+            self.welcomes.account(ap, account)
         return revised
 
     def observe(self, observations: Iterable[Observation], now: float) -> int:
         """Returns how many concerned a lease that is still open."""
         matched = 0
         for observation in observations:
-            if lease := self.leases.observe(observation):
+            if lease := (self.welcomes if observation.welcomed_by else self.leases).observe(observation):
                 matched += 1
                 if not observation.reachable:
                     self.links.block((observation.customer, lease.ap), now)
@@ -83,6 +96,18 @@ class Zone:
         ap, seat = self.seating(now).get(customer, (None, None))
         return Placement(customer, ap, seat.bssid, seat.demand_mbps) if seat else Placement(customer)
 
+    def recorded_welcomes(self) -> list[Welcome]:
+        """Those of the last close."""
+        return [
+            Welcome(seat.customer, welcome.ap, seat.bssid, seat.seconds or 0.0)
+            for welcome in self.welcomes.of_epoch(self.epoch)
+            for seat in welcome.seats
+        ]
+
+    def oldest_unsettled(self) -> dict[str, int]:
+        oldest = self.leases.oldest_by_ap()
+        return oldest | {ap: min(e, oldest.get(ap, e)) for ap, e in self.welcomes.oldest_by_ap().items()}
+
     def books(self, now: float) -> Books:
         """Forget what has lapsed, and return the rest."""
         self.bids.expire(now)
@@ -90,8 +115,12 @@ class Zone:
         self._report_sequences = {
             ap: last for ap, last in self._report_sequences.items() if ap in self.bids.offers
         }
-        blocked = {pair for pair, until in self.links.blocked.items() if until > now}
-        return Books(now, dict(self.bids.offers), dict(self.demand.needs), self.seating(now), blocked)
+        lobby, stuck = self.reception.lobby(now), self.links.stuck.waiting(now)
+        blocked = {
+            pair for pair, until in self.links.blocked.items() if until > now
+        } | self.reception.shunned()
+        offers, needs = dict(self.bids.offers), dict(self.demand.needs)
+        return Books(now, offers, needs, self.seating(now), blocked, stuck, lobby)
 
     def open_epoch(self, plan: Plan, closed_at: float) -> None:
         """The plan is in the ledger."""
@@ -103,13 +132,21 @@ class Zone:
         self._metrics.steering.labels(self.name, "unconfirmed").inc(unconfirmed)
         for lease in plan.leases:
             self.leases.add(lease, Evidence())
+        for welcome in plan.welcomes:
+            self.welcomes.add(welcome, Evidence())
+        self.reception.open_epoch(closed_at, plan.budget_micros)
+        for visit, lost_at in plan.newcomers.values():
+            self.reception.conclude(visit, lost_at, closed_at)
+            self._metrics.unplaced.labels(self.name).inc(lost_at is not None)
         self._seat(plan.summary.epoch, plan.leases, closed_at)
         self._handovers = Handovers(plan.directives, plan.moves)
 
     def restore(self, epoch: int, stored: Sequence[tuple[Lease, Evidence]], opened_at: float) -> None:
         """Catch up with the ledger, where another controller, or a write that seemed to fail, changed it."""
-        self.leases.restore(stored)
+        self.leases.restore(item for item in stored if not item[0].welcome)
+        self.welcomes.restore(item for item in stored if item[0].welcome)
         if epoch != self.epoch:
+            self.reception.open_epoch(opened_at)
             self._seat(epoch, self.leases.of_epoch(epoch), opened_at)
             self._handovers = Handovers({}, {})
             if self._rules.refine_demand:
@@ -121,6 +158,35 @@ class Zone:
         self.epoch, self._opened_at = epoch, opened_at
         self._seating = {seat.customer: (lease.ap, seat) for lease in leases for seat in lease.seats}
         self._connected_before, self._connected = self._connected, set()
+
+    def _note_presence(self, stations: Iterable[Station], now: float) -> None:
+        rules, seconds = self._presence, PRESENCE_EPOCHS * self._rules.epoch_seconds
+        for station in stations:
+            if station.identity and (customer := presence_id(station.identity, rules.realms)):
+                demand = Demand(customer, rules.demand_mbps, identity=station.identity, ttl_seconds=seconds)
+                self.demand.note_presence(station, demand, now)
+
+    def _receive_newcomers(self, ap: str, bid: Bid, now: float) -> dict[str, Directive]:
+        """A standby knows no directive. It follows welcomes all the same, to pay them if it takes over."""
+        directives, seating = self._handovers.directives, self.seating(now)
+        directive = directives.get(ap)
+        if directives and not (directive and directive.welcome):
+            return {}
+        stations = [
+            station
+            for station in bid.stations
+            if station.welcomed_seconds is not None
+            and seating.get(self.demand.customer_of(station) or "", (None,))[0] != ap
+        ]
+        for verdict, name in self.reception.hear(ap, stations, now):
+            self._metrics.newcomers.labels(self.name, verdict).inc()
+            if directive and verdict == "welcomed" and name in seating and name not in self._connected:
+                self.links.missed((name, seating[name][0]), now)
+        if directive and stations:
+            dismissals = self.reception.dismissals(ap, now)
+            if {d.mac for d in dismissals} - {d.mac for d in directive.dismissals}:
+                return {ap: self._handovers.revise(ap, dismissals=dismissals)}
+        return {}
 
     def _follow_guests(self, lease: Lease, account: Account, now: float) -> dict[str, Directive]:
         here = {

@@ -52,6 +52,10 @@ class EpochSummary:
     clearing_seconds: float
     closed_at: float = 0.0
     """Set by the ledger."""
+    welcomes: int = 0
+    """Given since the last close, and recorded by this one."""
+    welcome_micros: int = 0
+    """What those were promised, on top of `amount_micros`."""
 
 
 def read_standing(ledger: Ledger, zone: str) -> Standing:
@@ -73,7 +77,7 @@ def commit_epoch(
     grace_seconds: float,
     daily_cap_micros: int | None,
 ) -> None:
-    """Record the epoch, its market and its leases, all or nothing.
+    """Record the epoch, its market, and its leases and welcomes, all or nothing.
 
     Raises ConflictError if another zone took a customer, or the day's budget, since `read_standing`.
     """
@@ -91,7 +95,7 @@ def commit_epoch(
         leases.insert_leases(db, zone, granted)
         # Taking the day's row first also queues the zones, so their placements cannot deadlock.
         _spend(ledger, db, int(now // DAY_SECONDS), sum(g.amount_micros for g in granted), daily_cap_micros)
-        _place(db, zone, {seat.customer for lease in granted for seat in lease.seats}, now)
+        _place(db, zone, {s.customer for lease in granted if not lease.welcome for s in lease.seats}, now)
 
 
 def _spend(ledger: Ledger, db: Connection, day: int, amount_micros: int, cap_micros: int | None) -> None:

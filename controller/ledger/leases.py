@@ -1,20 +1,23 @@
-"""Leases in the ledger: granted, evidenced, and paid exactly once."""
+"""Leases and welcomes in the ledger: granted, evidenced, and paid exactly once."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, Table, and_, bindparam, delete, select, update
+from sqlalchemy import Connection, Table, and_, bindparam, delete, select, union_all, update
 from sqlalchemy.sql.elements import ColumnElement
 
 from controller.ledger.database import Ledger, insert_all
-from controller.ledger.schema import aps, leases, open_leases
+from controller.ledger.schema import aps, leases, open_leases, open_welcomes, welcomes
 from controller.ledger.settlement import Evidence, Lease, Settlement
 from controller.ledger.terms import fence
 from controller.ledger.trust import Reputation
 
 LeaseKey = tuple[int, str]
 """An epoch and an AP."""
+
+TABLES = {False: (leases, open_leases), True: (welcomes, open_welcomes)}
+"""By `Lease.welcome`: the permanent record, and what is kept until settlement."""
 
 _LEASE = TypeAdapter(Lease)
 _EVIDENCE = TypeAdapter(Evidence)
@@ -36,20 +39,25 @@ def insert_leases(db: Connection, zone: str, granted: Sequence[Lease]) -> None:
     if not granted:
         return
     owners = dict(db.execute(select(aps.c.ap, aps.c.owner).where(aps.c.zone == zone)).all())
-    records, details = [], []
+    rows: dict[Table, list[Mapping[str, object]]] = {table: [] for pair in TABLES.values() for table in pair}
     for lease in granted:
+        records, details = TABLES[lease.welcome]
         key = {"zone": zone, "epoch": lease.epoch, "ap": lease.ap}
         money = {"bid_micros": lease.bid_micros, "amount_micros": lease.amount_micros}
-        records.append(key | money | {"owner": owners[lease.ap], "guests": len(lease.seats)})
-        details.append(key | {"lease": _LEASE.dump_json(lease).decode()})
-    insert_all(db, leases, records)
-    insert_all(db, open_leases, details)
+        rows[records].append(key | money | {"owner": owners[lease.ap], "guests": len(lease.seats)})
+        rows[details].append(key | {"lease": _LEASE.dump_json(lease, exclude_defaults=True).decode()})
+    for table, new in rows.items():
+        insert_all(db, table, new)
 
 
 def read_open_leases(ledger: Ledger, zone: str, since_epoch: int = 0) -> list[tuple[Lease, Evidence]]:
-    wanted = (open_leases.c.zone == zone, open_leases.c.epoch >= since_epoch)
+    """With the open welcomes."""
+    queries = (
+        select(table.c.lease, table.c.evidence).where(table.c.zone == zone, table.c.epoch >= since_epoch)
+        for _, table in TABLES.values()
+    )
     with ledger.reading() as db:
-        rows = db.execute(select(open_leases.c.lease, open_leases.c.evidence).where(*wanted)).all()
+        rows = db.execute(union_all(*queries)).all()
     return [
         (_LEASE.validate_json(lease), _EVIDENCE.validate_json(evidence or "{}")) for lease, evidence in rows
     ]
@@ -62,8 +70,10 @@ def record_delivery(
     evidence: Mapping[LeaseKey, Evidence],
     settlements: Sequence[Settlement],
     recovery_epochs: int,
+    welcome: bool = False,
 ) -> list[Settlement]:
     """Keep the evidence and pay the settlements. Returns those that had not been paid before."""
+    records, details = TABLES[welcome]
     noted = [
         {"e": epoch, "a": ap, "evidence": _EVIDENCE.dump_json(item, exclude_defaults=True).decode()}
         for (epoch, ap), item in evidence.items()
@@ -71,14 +81,12 @@ def record_delivery(
     with ledger.writing() as db:
         epoch = fence(db, zone, term)
         if noted:
-            db.execute(update(open_leases).where(_one(open_leases, zone)), noted)
-        unsettled = db.execute(
-            select(open_leases.c.epoch, open_leases.c.ap).where(open_leases.c.zone == zone)
-        )
+            db.execute(update(details).where(_one(details, zone)), noted)
+        unsettled = db.execute(select(details.c.epoch, details.c.ap).where(details.c.zone == zone))
         offered = {(settlement.epoch, settlement.ap): settlement for settlement in settlements}
         due = [offered[key] for key in sorted(offered.keys() & {(e, ap) for e, ap in unsettled})]
         if due:
-            _pay(db, zone, due)
+            _pay(db, zone, due, records, details)
             _judge(db, zone, due, epoch, recovery_epochs)
     return due
 
@@ -87,7 +95,7 @@ def _one(table: Table, zone: str) -> ColumnElement[bool]:
     return and_(table.c.zone == zone, table.c.epoch == bindparam("e"), table.c.ap == bindparam("a"))
 
 
-def _pay(db: Connection, zone: str, due: Sequence[Settlement]) -> None:
+def _pay(db: Connection, zone: str, due: Sequence[Settlement], records: Table, details: Table) -> None:
     paid = [
         {
             "e": s.epoch,
@@ -98,8 +106,8 @@ def _pay(db: Connection, zone: str, due: Sequence[Settlement]) -> None:
         }
         for s in due
     ]
-    db.execute(update(leases).where(_one(leases, zone)), paid)
-    db.execute(delete(open_leases).where(_one(open_leases, zone)), [{"e": s.epoch, "a": s.ap} for s in due])
+    db.execute(update(records).where(_one(records, zone)), paid)
+    db.execute(delete(details).where(_one(details, zone)), [{"e": s.epoch, "a": s.ap} for s in due])
     credit = (
         update(aps)
         .where(aps.c.ap == bindparam("a"))

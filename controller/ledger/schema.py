@@ -95,6 +95,8 @@ epochs = Table(
     Column("offloaded_mbps", Double, nullable=False),
     Column("amount_micros", BigInteger, nullable=False),
     Column("clearing_seconds", Double, nullable=False),
+    Column("welcomes", BigInteger, nullable=False, server_default="0"),
+    Column("welcome_micros", BigInteger, nullable=False, server_default="0"),
 )
 
 markets = Table(
@@ -106,33 +108,42 @@ markets = Table(
     Column("archive", LargeBinary, nullable=False),
 )
 
-leases = Table(
-    "leases",
-    metadata,
-    Column("zone", Text, primary_key=True),
-    Column("epoch", BigInteger, primary_key=True),
-    Column("ap", Text, primary_key=True),
-    Column("owner", Text, nullable=False),
-    Column("guests", Integer, nullable=False),
-    Column("bid_micros", BigInteger, nullable=False),
-    Column("amount_micros", BigInteger, nullable=False),
-    Column("paid_micros", BigInteger),
-    Column("reason", Text),
-    Column("carried_bytes", BigInteger),
-    CheckConstraint("paid_micros BETWEEN 0 AND amount_micros", name="paid_within_amount"),
-    sqlite_with_rowid=False,
-)
 
-# Who the guests are matters only until settlement, so it is kept apart from the permanent record.
-open_leases = Table(
-    "open_leases",
-    metadata,
-    Column("zone", Text, primary_key=True),
-    Column("epoch", BigInteger, primary_key=True),
-    Column("ap", Text, primary_key=True),
-    Column("lease", Text, nullable=False),
-    Column("evidence", Text),
-)
+def _payments(name: str) -> Table:
+    return Table(
+        name,
+        metadata,
+        Column("zone", Text, primary_key=True),
+        Column("epoch", BigInteger, primary_key=True),
+        Column("ap", Text, primary_key=True),
+        Column("owner", Text, nullable=False),
+        Column("guests", Integer, nullable=False),
+        Column("bid_micros", BigInteger, nullable=False),
+        Column("amount_micros", BigInteger, nullable=False),
+        Column("paid_micros", BigInteger),
+        Column("reason", Text),
+        Column("carried_bytes", BigInteger),
+        CheckConstraint("paid_micros BETWEEN 0 AND amount_micros", name="paid_within_amount"),
+        sqlite_with_rowid=False,
+    )
+
+
+def _unsettled(name: str) -> Table:
+    """Who the guests are matters only until settlement, so it is kept apart from the permanent record."""
+    return Table(
+        name,
+        metadata,
+        Column("zone", Text, primary_key=True),
+        Column("epoch", BigInteger, primary_key=True),
+        Column("ap", Text, primary_key=True),
+        Column("lease", Text, nullable=False),
+        Column("evidence", Text),
+    )
+
+
+leases, open_leases = _payments("leases"), _unsettled("open_leases")
+# A row holds all of an AP's welcomes that one close recorded. Nobody bid for them, so `bid_micros` is 0.
+welcomes, open_welcomes = _payments("welcomes"), _unsettled("open_welcomes")
 
 # The primary key is what keeps a customer in one zone at a time.
 placements = Table(

@@ -22,6 +22,8 @@ class Seat:
     radio: str
     bssid: str
     demand_mbps: float
+    seconds: float | None = None
+    """How long a welcome lasted. A lease's seats last as long as it does."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,8 @@ class Lease:
     bid_micros: int
     amount_micros: int
     seats: tuple[Seat, ...]
+    welcome: bool = False
+    """It was not auctioned, but records the welcomes since the last close. Its seconds add up its seats'."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +65,7 @@ class Settlement:
     """The share of the capacity needed that the AP itself says it lacked."""
     concealed_shortfall: float
     """How much less the operator saw than the AP reported."""
+    welcome: bool = False
 
 
 def micros_for(price_per_hour: float, seconds: float) -> int:
@@ -73,10 +78,10 @@ def settle(lease: Lease, evidence: Evidence) -> Settlement:
     if not lease.seats:
         # A winner can be left idle so that customers need not move. It then has nothing to deliver.
         evidence = Evidence(acknowledged=True, final=True, held_seconds=lease.seconds)
-    demands = [seat.demand_mbps for seat in lease.seats]
+    demands = [seat.demand_mbps if seat.seconds is None else seat.seconds for seat in lease.seats]
     needed = sum(demands)
     time_share = _share(evidence.held_seconds, lease.seconds, WHOLE_TIME)
-    capacity_share = _share(evidence.capacity_mbps, needed, WHOLE_RATE)
+    capacity_share = 1.0 if lease.welcome else _share(evidence.capacity_mbps, needed, WHOLE_RATE)
     reported = time_share * capacity_share
 
     # Pay falls only for the customers who were observed, but they speak for all when it comes to trust.
@@ -108,6 +113,7 @@ def settle(lease: Lease, evidence: Evidence) -> Settlement:
         carried_bytes=evidence.carried_bytes,
         admitted_shortfall=1 - capacity_share if evidence.held_seconds else 0.0,
         concealed_shortfall=max(0.0, reported - sampled),
+        welcome=lease.welcome,
     )
 
 

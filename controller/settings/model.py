@@ -21,7 +21,7 @@ from pydantic import (
 from sqlalchemy import make_url
 from sqlalchemy.exc import ArgumentError
 
-from ap_agent.protocol import MICROS, NAME_PATTERN
+from ap_agent.protocol import MAX_GUESTS, MAX_MBPS, MICROS, NAME_PATTERN
 from controller.auction.mechanisms import MECHANISMS
 
 
@@ -55,6 +55,14 @@ def _host(value: str) -> str:
     except ValueError:
         if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}", value):
             raise ValueError("must be a host name or an IP address, with no scheme or port") from None
+    return value
+
+
+def _realm(value: str) -> str:
+    if not re.fullmatch(r"[^\s@*,;]{1,253}", value):
+        raise ValueError(
+            "must each be one realm, such as wlan.example.net: what follows the @ in an identity"
+        )
     return value
 
 
@@ -192,6 +200,20 @@ class MarketSettings(Section):
         return None if self.daily_cap is None else int(self.daily_cap * MICROS)
 
 
+class WelcomeSettings(Section):
+    rate_per_hour: Number | None = Field(None, ge=0, le=1e9)
+    mbps: Number = Field(1, ge=0.1, le=MAX_MBPS)
+    guests_per_ap: Count = Field(4, ge=1, le=MAX_GUESTS)
+    per_ap_per_hour: Count = Field(120, ge=1, le=100_000)
+    per_customer_per_hour: Count = Field(30, ge=1, le=100_000)
+    rest_seconds: Number = Field(60, gt=0, le=43_200)
+
+
+class PresenceSettings(Section):
+    realms: tuple[Annotated[str, BeforeValidator(_lower), AfterValidator(_realm)], ...] = ()
+    demand_mbps: Number = Field(1, ge=0.001, le=MAX_MBPS)
+
+
 class SettlementSettings(Section):
     deadline_epochs: Count = Field(12, ge=2)
     recovery_epochs: Count = Field(240, ge=1)
@@ -229,6 +251,8 @@ class Settings(Section):
     enrolment: EnrolmentSettings
     limits: LimitSettings
     log: LogSettings
+    welcome: WelcomeSettings = WelcomeSettings.model_validate({})
+    presence: PresenceSettings = PresenceSettings.model_validate({})
 
     @field_validator("zones")
     @classmethod

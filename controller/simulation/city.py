@@ -5,13 +5,17 @@ import math
 import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal
 
 from scipy.spatial import KDTree
 
 from ap_agent.protocol import NearbyBss
 from controller.files.demand import Demand
 from controller.files.sites import Site, project_to_metres
+from controller.simulation.agenda import Agenda
 from controller.simulation.devices import Phone, Router
+from controller.simulation.phones import RealPhone
 
 STEP_SECONDS = 30
 """Each step is this much of the city's life, however short the epochs that drive it."""
@@ -22,8 +26,11 @@ _RANGE_METRES = 59
 _SECTOR_METRES = 100
 _METRES_PER_DEGREE = 111_195
 _WALKING_SHARE, _WALKING_METRES_PER_SECOND = 0.15, 1.0
+_STRIDE_SECONDS = 5
+_SHARE_OF_ROUTERS_WITH_MBO = 0.25
 
 Point = tuple[float, float]
+PhoneKind = Literal["real", "ideal"]
 
 
 def signal_dbm(metres: float) -> float:
@@ -66,8 +73,16 @@ class City:
         customers: int,
         seed: int,
         router_kind: Callable[[int], Callable[..., Router]] = lambda _: Router,
+        phones: PhoneKind = "ideal",
+        realm: str | None = None,
     ) -> None:
-        """`router_kind` chooses the class of each home's router, by its number from 1."""
+        """`router_kind` chooses the class of each home's router, by its number from 1.
+
+        With a `realm`, customers are known by identity. The kind of phones changes nothing else in the city.
+        """
+        self.agenda = Agenda()
+        self._phones, self._realm = phones, realm
+        self._traits = random.Random(f"traits {seed}")
         self._rng = rng = random.Random(seed)
         self._serials = itertools.count(1)
         self.homes = [
@@ -83,6 +98,8 @@ class City:
         self._tree = KDTree([home.point for home in self.homes])
         for home in self.homes:
             home.router.owner_mbps = rng.uniform(0, 0.5) * home.router.line_mbps
+            home.router.has_mbo = self._traits.random() < _SHARE_OF_ROUTERS_WITH_MBO
+            home.router.knows_identities = realm is not None
             heard = sorted(self._heard_at(home.point).items(), key=lambda item: -item[1])[:16]
             home.router.nearby = tuple(
                 NearbyBss(r.bssid, dbm, r.frequency_mhz) for r, dbm in heard if r is not home.router
@@ -91,20 +108,20 @@ class City:
 
     def step(self) -> None:
         """People walk on, and a few households start or stop streaming."""
-        rng = self._rng
         for home in self.homes:
-            if rng.random() < 0.05:
-                home.router.owner_mbps = rng.uniform(0, 0.7) * home.router.line_mbps
-        stride = _WALKING_METRES_PER_SECOND * STEP_SECONDS
+            self._live_at(home)
         for walker in self.walkers:
-            if walker.goal is None:
-                continue
-            (x, y), (to_x, to_y) = walker.point, walker.goal
-            part = stride / max(math.dist(walker.point, walker.goal), stride)
-            walker.point = (x + (to_x - x) * part, y + (to_y - y) * part)
-            if part == 1:
-                walker.goal = self._near(walker.haunt, 80)
-            self._listen(walker.phone, self._heard_at(walker.point))
+            self._walk(walker, STEP_SECONDS)
+
+    def come_alive(self) -> None:
+        """In place of `step`: on the agenda, each changes in its own time, whatever the epochs do."""
+        for home in self.homes:
+            self.agenda.every(
+                STEP_SECONDS, self._traits.uniform(0, STEP_SECONDS), partial(self._live_at, home)
+            )
+        for walker in (walker for walker in self.walkers if walker.goal):
+            stride = partial(self._walk, walker, _STRIDE_SECONDS)
+            self.agenda.every(_STRIDE_SECONDS, self._traits.uniform(0, _STRIDE_SECONDS), stride)
 
     def replace_customer(self, index: int) -> Walker:
         """One leaves town, and a stranger arrives."""
@@ -122,18 +139,35 @@ class City:
         return Demand(
             walker.phone.customer,
             walker.phone.demand_mbps,
-            (walker.phone.mac,),
+            () if walker.phone.identity else (walker.phone.mac,),
+            walker.phone.identity,
             sector=f"cell {x // _SECTOR_METRES:.0f},{y // _SECTOR_METRES:.0f}",
             ttl_seconds=ttl_seconds,
             latitude=round(min(max(latitude, -90), 90), 6),
             longitude=round((longitude + 180) % 360 - 180, 6),
         )
 
+    def _live_at(self, home: Home) -> None:
+        if self._rng.random() < 0.05:
+            home.router.owner_mbps = self._rng.uniform(0, 0.7) * home.router.line_mbps
+
+    def _walk(self, walker: Walker, seconds: float) -> None:
+        if walker.goal is None:
+            return
+        stride = _WALKING_METRES_PER_SECOND * seconds
+        (x, y), (to_x, to_y) = walker.point, walker.goal
+        part = stride / max(math.dist(walker.point, walker.goal), stride)
+        walker.point = (x + (to_x - x) * part, y + (to_y - y) * part)
+        if part == 1:
+            walker.goal = self._near(walker.haunt, 80)
+        self._listen(walker.phone, self._heard_at(walker.point))
+
     def _newcomer(self) -> Walker:
         rng, n = self._rng, next(self._serials)
-        phone = Phone(
-            f"customer{n}", _address(0x02, n), rng.choice((0.5, 1.0, 1.0, 2.0, 4.0)), rng.random() < 0.8
-        )
+        facts = (f"customer{n}", _address(0x02, n), rng.choice((0.5, 1.0, 1.0, 2.0, 4.0)), rng.random() < 0.8)
+        seed = self._traits.getrandbits(32)
+        phone = RealPhone(*facts, self.agenda, seed) if self._phones == "real" else Phone(*facts)
+        phone.identity = self._realm and f"customer{n}@{self._realm}"
         haunt = rng.choice(self.homes)
         goal = self._near(haunt, 80) if rng.random() < _WALKING_SHARE else None
         walker = Walker(phone, haunt, self._near(haunt, 50), goal)

@@ -20,8 +20,9 @@ from controller.ledger.epochs import EpochSummary
 from controller.ledger.statements import Line, statement
 from controller.settings import Settings, parse_settings
 from controller.simulation.broker import run_broker
-from controller.simulation.city import City
+from controller.simulation.city import STEP_SECONDS, City, PhoneKind
 from controller.simulation.fleet import Fleet
+from controller.simulation.trial import RECOMMENDED
 
 ZONE = "demo"
 
@@ -35,6 +36,7 @@ class Demo:
     mechanism: str
     seed: int
     http_port: int | None
+    phones: PhoneKind = "real"
 
 
 def run_demo(
@@ -46,7 +48,9 @@ def run_demo(
             "zones": [ZONE],
             "broker": {"port": free_port()},
             "http": {"port": demo.http_port or free_port()},
-            "market": {"epoch_seconds": demo.epoch_seconds, "mechanism": demo.mechanism},
+            "market": RECOMMENDED["market"]
+            | {"epoch_seconds": demo.epoch_seconds, "mechanism": demo.mechanism},
+            "welcome": RECOMMENDED["welcome"] | {"rest_seconds": 60 * demo.epoch_seconds / STEP_SECONDS},
             "enrolment": {"required": False},
             "log": {"level": "error", "format": "console"},
         }
@@ -113,7 +117,7 @@ def _broker_process(parent: Connection, settings: Settings) -> None:
 def _fleet_process(parent: Connection, settings: Settings, demo: Demo) -> None:
     become_child()
     configure_logs(settings.log)
-    city = City(demo.sites, demo.customers, demo.seed)
+    city = City(demo.sites, demo.customers, demo.seed, phones=demo.phones)
     gc.freeze()
     parent.send("ready")
     parent.recv()

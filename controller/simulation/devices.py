@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ap_agent.interfaces import Access, Passage, Rates, Traffic
+from ap_agent.interfaces import Access, Farewell, Passage, Rates, Traffic
 from ap_agent.measure.rates import Phy, rate_steps
-from ap_agent.protocol import NearbyBss, Neighbour, Radio, Station, rate_at
+from ap_agent.protocol import NearbyBss, Neighbour, Radio, Sighting, Station, rate_at
 
 RADIO = "radio0"
 _RATES = rate_steps(Phy.HT, 20)
@@ -13,7 +13,7 @@ _RATES = rate_steps(Phy.HT, 20)
 
 @dataclass(eq=False, slots=True)
 class Phone:
-    """Joins the loudest router that admits it, and then stays until it is moved or dropped."""
+    """An ideal one. Every router in range can name it, and it is at once on the loudest that admits it."""
 
     customer: str
     mac: str
@@ -22,6 +22,38 @@ class Phone:
     hears: dict["Router", float] = field(default_factory=dict)
     """Signal in dBm, which is the same both ways."""
     router: "Router | None" = None
+    identity: str | None = None
+    refusals: int = 0
+    longest_backoff_seconds: float = 0.0
+    has_given_up: bool = False
+    on_change: Callable[["Phone"], None] | None = None
+
+    @property
+    def is_stranded(self) -> bool:
+        return self.router is not None and self.mac not in self.router.passage.macs
+
+    @property
+    def is_online(self) -> bool:
+        return self.router is not None and self.mac in self.router.passage.macs
+
+    def is_named_by(self, router: "Router") -> bool:
+        return True
+
+    def beacon_report(self) -> tuple[Sighting, ...]:
+        return ()
+
+    def dropped(self, farewell: Farewell | None) -> None:
+        self.roam()
+
+    def asked_to_move(self, target: "Router | None") -> bool | None:
+        """Its answer, if it gives one. `target` is None if it does not hear that BSS."""
+        if accepts := target is not None and target.lets_in(self):
+            self.join(target)
+        return accepts
+
+    def service_changed(self) -> None:
+        if self.on_change:
+            self.on_change(self)
 
     def roam(self) -> None:
         if self.router is None or not self.router.lets_in(self):
@@ -36,12 +68,15 @@ class Phone:
         if router:
             router.guests[self.mac] = self
             router.on_change()
+        self.service_changed()
 
 
 class Router:
     """One radio, the uplink and the gate."""
 
     name = RADIO
+    has_mbo = False
+    knows_identities = False
 
     def __init__(self, bssid: str, channel: int, line_mbps: float) -> None:
         self.bssid, self.channel, self.line_mbps = bssid, channel, line_mbps
@@ -59,12 +94,20 @@ class Router:
     def frequency_mhz(self) -> int:
         return 2407 + 5 * self.channel
 
+    @property
+    def disallows_association(self) -> bool:
+        return self.has_mbo and self.access.shut
+
+    @property
+    def shows_ssid(self) -> bool:
+        return self.has_mbo or not self.access.shut or bool(self.guests)
+
     def lets_in(self, phone: Phone) -> bool:
         return self in phone.hears and phone.mac in self.access.admitted
 
     def delivered_mbps(self, phone: Phone) -> float:
         """Guests share whatever the shaper and the owner leave, in proportion to their demand."""
-        if phone.router is not self or phone.mac not in self.passage.macs:
+        if phone.router is not self or not phone.is_online:
             return 0.0
         room = min(self.passage.down_mbps, self.line_mbps - self.owner_mbps)
         return phone.demand_mbps * min(1.0, room / sum(guest.demand_mbps for guest in self.guests.values()))
@@ -79,15 +122,27 @@ class Router:
 
     def stations(self, now: float) -> Sequence[Station]:
         return [
-            Station(mac, RADIO, rate_at(_RATES, phone.hears[self]), phone.router is self)
+            Station(
+                mac,
+                RADIO,
+                rate_at(_RATES, phone.hears[self]),
+                phone.router is self,
+                phone.identity,
+                phone.beacon_report(),
+            )
             for mac, phone in self.in_range.items()
+            if phone.is_named_by(self)
         ]
 
     def associated(self) -> Mapping[str, str | None]:
-        return dict.fromkeys(self.guests)
+        return {mac: phone.identity for mac, phone in self.guests.items()}
 
     def set_access(self, access: Access) -> None:
         changed, self.access = access.admitted ^ self.access.admitted, access
+        for guest in [guest for mac, guest in self.guests.items() if not access.allows(mac)]:
+            guest.dropped(
+                next((farewell for farewell in access.farewells if farewell.mac == guest.mac), None)
+            )
         for mac in sorted(changed):
             if phone := self.in_range.get(mac):
                 phone.roam()
@@ -96,10 +151,9 @@ class Router:
         phone = self.guests.get(mac)
         if phone is None or not phone.has_80211v:
             return False
-        router = next((r for r in phone.hears if r.bssid == target.bssid and r.lets_in(phone)), None)
-        self.on_answer(mac, router is not None)
-        if router:
-            phone.join(router)
+        answer = phone.asked_to_move(next((r for r in phone.hears if r.bssid == target.bssid), None))
+        if answer is not None:
+            self.on_answer(mac, answer)
         return True
 
     def set_neighbours(self, neighbours: Sequence[Neighbour]) -> None:
@@ -110,7 +164,9 @@ class Router:
         return Rates(mbps, mbps)
 
     def set_passage(self, passage: Passage, now: float) -> None:
-        self.passage, self._counted_at = passage, now
+        changed, self.passage, self._counted_at = passage.macs ^ self.passage.macs, passage, now
+        for mac in sorted(changed & self.guests.keys()):
+            self.guests[mac].service_changed()
 
     def carried(self, now: float) -> Mapping[str, Traffic]:
         seconds, self._counted_at = now - self._counted_at, now

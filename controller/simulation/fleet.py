@@ -15,10 +15,11 @@ from ap_agent.settings import Settings
 from controller.exchange.connection import Connection
 from controller.exchange.messages import demand_parts, zone_topic
 from controller.settings.model import BrokerSettings
-from controller.simulation.city import City, Home, Walker
+from controller.simulation.city import STEP_SECONDS, City, Home, Walker
 
 RENEW_EPOCHS = 4
 """The operator renews a quarter of the demand in each epoch."""
+_TICK_SECONDS = 0.25
 
 
 def make_agent(home: Home, zone: str, epoch_seconds: float, now: float, rng: random.Random) -> Agent:
@@ -29,6 +30,7 @@ def make_agent(home: Home, zone: str, epoch_seconds: float, now: float, rng: ran
         home.price_per_hour,
         latitude=site.latitude,
         longitude=site.longitude,
+        recognise="identity" if router.knows_identities else "mac",
         bid_interval_seconds=epoch_seconds,
     )
     agent = Agent(settings, [router], router, router, now=now, rng=rng)
@@ -80,6 +82,7 @@ class Fleet:
                 for connection in (self._shared, *self._own.values()):
                     tasks.create_task(connection.run())
                 began = time.monotonic()
+                tasks.create_task(self._follow_agenda(began))
                 for turn in itertools.count():
                     # The whole city steps at once, so it does that away from the close, which needs the CPU.
                     await asyncio.sleep(began + (turn + 0.7) * self._epoch_seconds - time.monotonic())
@@ -87,6 +90,13 @@ class Fleet:
         finally:
             for ap in list(self.agents):
                 self.power_off(ap)
+
+    async def _follow_agenda(self, began: float) -> None:
+        """Phones live as much faster than the clock as the city does."""
+        pace = STEP_SECONDS / self._epoch_seconds
+        while True:
+            self.city.agenda.run_until((time.monotonic() - began) * pace)
+            await asyncio.sleep(max(_TICK_SECONDS / pace, 0.01))
 
     def live_one_epoch(self, turn: int) -> None:
         self.city.step()
@@ -107,7 +117,7 @@ class Fleet:
         """With no goodbye, as in a power cut."""
         del self.agents[ap]
         self._timers.pop(ap).cancel()
-        self._homes[ap].router.set_access(Access())
+        self._homes[ap].router.set_access(Access(shut=True))
 
     def wake(self, ap: str, at: float = 0.0) -> None:
         if ap in self.agents:

@@ -1,106 +1,112 @@
-"""The real agents, auction and ledger on made-up time and with no broker: hours of market in seconds."""
+"""The real agents and the daemon's own close and settlement, on made-up time and with no broker."""
 
-import heapq
+import asyncio
 import random
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import TypeVar
 
-from ap_agent import protocol
 from ap_agent.protocol import Directive
+from controller.auction.market import Market
 from controller.exchange import messages
-from controller.exchange.clearing import clear_here
-from controller.exchange.epochs import admit_bidders
-from controller.exchange.freeze import freeze
+from controller.exchange.clearing import Cleared, clear_here
+from controller.exchange.closing import Closer
 from controller.exchange.metrics import Metrics
-from controller.exchange.plan import Groundwork, Plan, make_plan
+from controller.exchange.plan import Plan
+from controller.exchange.settling import settle_due
 from controller.exchange.zone import Zone
-from controller.ledger import epochs, leases, terms
+from controller.ledger import terms
 from controller.ledger.database import Ledger
+from controller.ledger.settlement import Settlement
 from controller.settings import Settings
 from controller.simulation.city import City
 from controller.simulation.fleet import make_agent
 
+T = TypeVar("T")
+
+
+class _ClearsHere:
+    def __init__(self, mechanism: str) -> None:
+        self._mechanism = mechanism
+
+    async def clear(
+        self, market: Market, left_out: Mapping[str, str], meanwhile: Callable[[], T]
+    ) -> tuple[Cleared, T]:
+        return clear_here(market, left_out, self._mechanism), meanwhile()
+
 
 class OfflineMarket:
-    def __init__(self, city: City, settings: Settings, ledger: Ledger) -> None:
+    def __init__(self, city: City, settings: Settings, ledger: Ledger, delay_seconds: float = 0.0) -> None:
+        """`delay_seconds` is how long a message takes, and an agent to notice a station."""
         self.city, self._settings, self._ledger = city, settings, ledger
+        self._agenda, self._delay_seconds = city.agenda, delay_seconds
         self.metrics = Metrics(settings)
-        self.zone = Zone(settings.zones[0], settings, self.metrics)
-        self.now = 0.0
-        self._term = (
-            terms.take_over(ledger, self.zone.name, terms.read_pulse(ledger, self.zone.name), "offline") or 0
+        self.zone = zone = Zone(settings.zones[0], settings, self.metrics)
+        self.on_settled: Callable[[list[Settlement]], None] = lambda _: None
+        self._term = terms.take_over(ledger, zone.name, terms.read_pulse(ledger, zone.name), "offline") or 0
+        auctioneer = _ClearsHere(settings.market.mechanism)
+        self._closer = Closer(
+            zone, settings, ledger, self.metrics, auctioneer, self._publish, lambda: self.now
         )
         rng, seconds = random.Random(0), settings.market.epoch_seconds
-        self.agents = {home.ap: make_agent(home, self.zone.name, seconds, 0.0, rng) for home in city.homes}
+        self.agents = {home.ap: make_agent(home, zone.name, seconds, self.now, rng) for home in city.homes}
         self._due: dict[str, float] = {}
-        self._queue: list[tuple[float, str]] = []
         for home in city.homes:
-            home.router.on_change = partial(self._wake, home.ap)
-            self._wake(home.ap)
+            home.router.on_change = partial(self._notice, home.ap)
+            self._wake(home.ap, self.now)
+
+    @property
+    def now(self) -> float:
+        return self._agenda.now
 
     def run_epoch(self, city_moves: bool = True) -> Plan:
-        """Live through one epoch, and close it."""
-        seconds = self._settings.market.epoch_seconds
-        self.zone.demand.apply([self.city.demand(w, 2 * seconds) for w in self.city.walkers], (), self.now)
-        self._run_until(self.now + seconds / 4)
+        """Live through one epoch, and close it. Without `city_moves`, the city changes only by its agenda."""
+        return asyncio.run(self._run_epoch(city_moves))
+
+    async def _run_epoch(self, city_moves: bool) -> Plan:
+        seconds, began, zone = self._settings.market.epoch_seconds, self.now, self.zone
+        if not self._settings.presence.realms:
+            zone.demand.apply([self.city.demand(w, 2 * seconds) for w in self.city.walkers], (), began)
+        self._agenda.run_until(began + seconds / 4)
         if city_moves:
             self.city.step()
-        self._run_until(self.now + seconds / 4)
-        self._settle()
-        self._run_until(self.now + seconds / 2)
-        return self._close()
-
-    def _close(self) -> Plan:
-        zone, rules = self.zone, self._settings.market
-        books = zone.books(self.now)
-        standing = admit_bidders(self._ledger, zone.name, books, self._settings)
-        frozen = freeze(books, standing, self._settings)
-        cleared = clear_here(frozen.market, frozen.left_out, rules.mechanism)
-        plan = make_plan(
-            zone.name,
-            self._term,
-            Groundwork(books, frozen),
-            standing,
-            cleared,
-            zone.leases.oldest_by_ap(),
-            rules,
-        )
-        epochs.commit_epoch(
-            self._ledger, plan.summary, cleared.archive, plan.leases, rules.grace, rules.daily_cap_micros
-        )
-        zone.open_epoch(plan, self.now)
-        self._direct(plan.directives)
-        self._run_until(self.now)
+        self._agenda.run_until(began + seconds / 2)
+        if self._closer.in_step:
+            self.on_settled(await settle_due(zone, self._term, self._settings, self._ledger, self.metrics))
+        self._agenda.run_until(began + seconds)
+        plan = await self._closer.close(self._term, zone.books(self.now))
+        self._agenda.run_until(self.now)
         return plan
 
-    def _settle(self) -> None:
-        rules, zone = self._settings.settlement, self.zone
-        due = zone.leases.due(zone.epoch, rules.deadline_epochs)
-        leases.record_delivery(self._ledger, zone.name, self._term, {}, due, rules.recovery_epochs)
-        zone.leases.recorded({}, due)
+    def _publish(self, topic: str, payload: bytes) -> None:
+        self._agenda.after(self._delay_seconds, partial(self._to_agent, topic.split("/")[-2], payload))
 
-    def _direct(self, directives: Mapping[str, Directive]) -> None:
-        for ap, directive in directives.items():
-            if ap in self.agents and self.agents[ap].receive(protocol.encode(directive), self.now):
-                self._wake(ap)
+    def _to_agent(self, ap: str, payload: bytes) -> None:
+        if ap in self.agents and self.agents[ap].receive(payload, self.now):
+            self._wake(ap, self.now)
 
-    def _wake(self, ap: str, at: float = 0.0) -> None:
-        self._due[ap] = max(at, self.now)
-        heapq.heappush(self._queue, (self._due[ap], ap))
+    def _to_controller(self, ap: str, topic: str, payload: bytes) -> None:
+        revised: Mapping[str, Directive]
+        if topic.endswith("/bid"):
+            revised = self.zone.enter_bid(ap, messages.parse(messages.BID, payload), self.now)
+        else:
+            revised = self.zone.take_report(ap, messages.parse(messages.REPORT, payload), self.now)
+        for to, directive in revised.items():
+            self._agenda.after(
+                self._delay_seconds, partial(self._to_agent, to, messages.encode_directive(directive))
+            )
 
-    def _run_until(self, end: float) -> None:
-        while self._queue and self._queue[0][0] <= end:
-            self.now, ap = heapq.heappop(self._queue)
-            if ap not in self.agents or self._due.get(ap) != self.now:
-                continue
+    def _notice(self, ap: str) -> None:
+        self._wake(ap, self.now + self._delay_seconds)
+
+    def _wake(self, ap: str, at: float) -> None:
+        if ap not in self._due or at < self._due[ap]:
+            self._due[ap] = at = max(at, self.now)
+            self._agenda.at(at, partial(self._step, ap))
+
+    def _step(self, ap: str) -> None:
+        if ap in self.agents and self._due.get(ap) == self.now:
             del self._due[ap]
             for topic, payload in self.agents[ap].step(self.now):
-                if topic.endswith("/bid"):
-                    self.zone.enter_bid(ap, messages.parse(messages.BID, payload), self.now)
-                else:
-                    self._direct(
-                        self.zone.take_report(ap, messages.parse(messages.REPORT, payload), self.now)
-                    )
-            if ap not in self._due:
-                self._wake(ap, self.agents[ap].next_step)
-        self.now = end
+                self._agenda.after(self._delay_seconds, partial(self._to_controller, ap, topic, payload))
+            self._wake(ap, self.agents[ap].next_step)

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Depends, HTTPException, Query
 
 from controller.exchange.channels import Advice, advise_channels
 from controller.exchange.exchange import Exchange
-from controller.exchange.messages import ObservationBatch, Placement
+from controller.exchange.messages import ObservationBatch, Placement, Welcome
 from controller.exchange.overview import ApRow, SectorRow
 from controller.exchange.screening import STRANGERS
 from controller.files.demand import DemandBatch
@@ -34,6 +34,12 @@ class Accepted:
 class Assignments:
     epoch: int
     assignments: list[Placement]
+
+
+@dataclass(frozen=True, slots=True)
+class Welcomes:
+    epoch: int
+    welcomes: list[Welcome]
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,6 +97,12 @@ def api_routes(exchange: Exchange, views: Views) -> APIRouter:
         if customer not in state.demand.needs:
             raise HTTPException(404, "no demand is known for this customer")
         return Assignments(state.epoch, [state.placement(customer, time.monotonic())])
+
+    @router.get("/{zone}/welcomes")
+    async def list_welcomes(zone: Zone) -> Welcomes:
+        """The welcomes that the last close recorded, for the operator to check against what it saw."""
+        state = exchange.loops[zone].zone
+        return Welcomes(state.epoch, state.recorded_welcomes())
 
     @router.get("/{zone}/epochs")
     async def list_epochs(

@@ -19,6 +19,10 @@ data:
 
     [market]
     shadow = true
+    reserve_per_hour = 0.20
+
+    [welcome]
+    rate_per_hour = 0.05
 
     [enrolment]
     host = "0.0.0.0"

@@ -4,6 +4,7 @@ import json
 
 from ap_agent.daemon import status
 from ap_agent.interfaces import Traffic
+from ap_agent.protocol import WelcomeTerms
 from tests.ap_agent.bench import PHONE, TABLET, Bench, guest
 
 
@@ -32,3 +33,17 @@ def test_it_shows_the_lease_the_guests_and_the_earnings_and_names_nobody():
 def test_it_says_why_nothing_is_offered():
     assert "nothing: you have paused it" in shown(Bench(paused=True))
     assert "nothing: this month's data cap is used up" in shown(Bench(monthly_cap_gb=0))
+
+
+def test_it_shows_welcomes_and_why_the_door_is_shut():
+    bench, terms = Bench(), WelcomeTerms(1, 1.0, 90.0, 50_000)
+    assert "Door     shut to newcomers: the operator has not answered lately" in shown(bench)
+    bench.lease(welcome=terms, currency="EUR", welcomed=(TABLET,), welcome_payment_micros=300)
+    assert "Door" not in shown(bench)
+    bench.join(PHONE)
+    assert shown(bench).splitlines()[3:7] == [
+        "Door     shut to newcomers: there is no room for another guest",
+        "Lease    none",
+        "Welcome  1 served now, at 0.05 EUR an hour each",
+        "Welcomed 1 since the agent started, for 0.0003 EUR",
+    ]

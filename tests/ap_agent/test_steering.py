@@ -114,18 +114,6 @@ def test_an_identity_is_served_under_any_mac():
     assert bench.join(TABLET, ALICE.identity) and bench.line.passage.macs == {TABLET}
 
 
-def test_an_unassigned_identity_gets_no_traffic_is_bid_for_and_then_released():
-    bench = Bench(recognise="identity")
-    assert bench.join(PHONE, "nobody@example.org")
-    bench.run(2 * EPOCH)
-    assert bench.bids[-1].stations[0].identity == "nobody@example.org"
-    assert PHONE in bench.bss.clients and not bench.line.passage.macs
-    bench.run(EPOCH / 2)
-    assert not bench.bss.clients and not bench.join(PHONE)
-    bench.run(EPOCH)
-    assert bench.join(PHONE)
-
-
 def test_an_identity_is_released_the_moment_its_lease_ends():
     bench = Bench(recognise="identity")
     bench.lease(ALICE)

@@ -10,6 +10,7 @@ import pytest
 from ap_agent import protocol
 from controller.ledger.statements import imbalances
 from controller.simulation.demo import free_port
+from controller.simulation.fleet import Fleet
 from tests.support.examples import bid, bssid, mac
 from tests.support.processes import airlease
 from tests.support.system import wait_for
@@ -224,3 +225,32 @@ def test_a_flooding_ap_is_refused_while_the_others_are_served(mosquitto, control
     wait_for(heard, "the flooder to be heard again")
     assert controller.metric("aps_online") == 12
     assert len(controller.events("message_refused")) < 20
+
+
+def test_real_phones_are_welcomed_by_presence_and_a_restart_needs_no_demand(
+    mosquitto, controllers, fleets, clients
+):
+    class NoFeed(Fleet):
+        def send_demand(self, walkers):
+            """This operator sends none."""
+
+    sections = {"welcome": {"rate_per_hour": 1, "rest_seconds": 2}, "presence": {"realms": ["example.net"]}}
+    controller = controllers(mosquitto.port, market={"epoch_seconds": 1}, **sections).start()
+    operator = clients(mosquitto.port, "airlease/v1/north/welcomes")
+    fleet = fleets(controller, kind=NoFeed, city={"phones": "real", "realm": "example.net"})
+    wait_for(lambda: served(fleet) > 18 and controller.metric("welcome_paid_money_total"), "service and pay")
+    assert set(operator.documents("welcomes")[0]["welcomes"][0]) == {"customer", "ap", "bssid", "seconds"}
+    wait_for(lambda: controller.get("/welcomes")["welcomes"], "a walker's welcome")
+
+    controller.stop(signal.SIGKILL)
+    wait_for(lambda: served(fleet) == 0, "the leases to run out")
+    controller.start()
+    wait_for(lambda: controller.metric("customers_offloaded") > 18, "service to return")
+    assert controller.stop() == 0 and "The books balance" in controller.cli("check-ledger").output
+    total = json.loads(controller.cli("statement", "--format", "json").output)["total"]
+    assert total["welcomes"] > 36 and 0 < total["welcome_paid_micros"] < total["paid_micros"]
+    assert "welcome:delivered" in controller.cli("statement", "--by", "reason").output
+    assert controller.cli("statement", "--format", "csv").output.startswith(
+        '"owner","leases","agreed","paid","withheld","unsettled","currency","welcomes","welcome_paid"\n'
+    )
+    assert b"example.net" not in controller.ledger().file.read_bytes() + controller.log.read_bytes()

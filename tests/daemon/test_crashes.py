@@ -38,14 +38,16 @@ def test_sigkill_loses_no_lease_and_pays_none_twice(
 ):
     ledger = {"url": request.getfixturevalue("postgres").new_database()} if engine == "postgresql" else {}
     # Epochs this short keep the controller inside a close or a settlement for much of the time.
-    controller = controllers(mosquitto.port, market={"epoch_seconds": 0.1, "grace_seconds": 1}, ledger=ledger)
+    market, welcome = {"epoch_seconds": 0.1, "grace_seconds": 1}, {"rate_per_hour": 5, "rest_seconds": 0.2}
+    welcome |= {"per_ap_per_hour": 10_000, "per_customer_per_hour": 10_000}
+    controller = controllers(mosquitto.port, market=market, welcome=welcome, ledger=ledger)
     listener, rng, before = clients(mosquitto.port, DIRECTIVES), random.Random(kills), {}
-    fleets(controller, kind=EagerFleet)
+    fleets(controller, kind=EagerFleet, city={"phones": "real"})
     for _ in range(kills):
         heard = len(listener.received)
         controller.start(wait=False)
         wait_for(
-            lambda heard=heard: any(b"guests" in payload for _, payload in listener.received[heard:]),
+            lambda heard=heard: any(b'"guests":[' in payload for _, payload in listener.received[heard:]),
             "leases",
         )
         time.sleep(rng.uniform(0, 0.4))  # The random moment.
@@ -62,6 +64,7 @@ def test_sigkill_loses_no_lease_and_pays_none_twice(
     final = audit(controller, listener)
     assert all(final[key].paid_micros is not None for key in before)
     assert any(final[key].paid_micros for key in before)
+    assert "welcome:delivered" in controller.cli("statement", "--by", "reason").output
 
 
 def test_with_a_full_disk_it_stops_leasing_says_why_and_recovers(

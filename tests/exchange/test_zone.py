@@ -1,71 +1,17 @@
 """Whole epochs on made-up time, with no broker or database."""
 
 import dataclasses
-import itertools
 import random
 
 import pytest
 
-from ap_agent.protocol import Account, Report, Steering, Usage
+from ap_agent.protocol import Report, Steering
 from controller.auction.mechanisms import MECHANISMS
-from controller.exchange.clearing import clear_here
-from controller.exchange.freeze import freeze
 from controller.exchange.messages import Observation
-from controller.exchange.metrics import Metrics
-from controller.exchange.plan import Groundwork, make_plan
-from controller.exchange.zone import Zone
-from controller.ledger.epochs import Standing
-from controller.ledger.registry import Member
 from controller.ledger.settlement import Evidence
 from controller.ledger.trust import Reputation
-from tests.support.examples import bid, bssid, demand, mac, settings
-
-
-class Desk:
-    def __init__(self, customers=1, **market):
-        self.settings = settings(**market)
-        self.metrics = Metrics(self.settings)
-        self.zone = Zone("default", self.settings, self.metrics)
-        self.zone.demand.apply([demand(n, ttl_seconds=9999) for n in range(1, customers + 1)], (), 0)
-        self.members = {f"ap{n}": Member("owner", bssids=(bssid(n),)) for n in range(1, 10)}
-        self.now, self._sequence = 0, itertools.count(1)
-
-    def close(self, *prices, hears=None, paused=False, spent=0, elsewhere=frozenset()):
-        for n, price in enumerate(prices, 1):
-            self.zone.enter_bid(
-                f"ap{n}", bid(n, price, hears[n - 1] if hears else [1], next(self._sequence)), self.now + 20
-            )
-        self.now += 30
-        books, standing = (
-            self.zone.books(self.now),
-            Standing(self.zone.epoch, paused, spent, self.members, elsewhere),
-        )
-        self.frozen = freeze(books, standing, self.settings)
-        cleared = clear_here(self.frozen.market, self.frozen.left_out, self.settings.market.mechanism)
-        plan = make_plan(
-            "default",
-            1,
-            Groundwork(books, self.frozen),
-            standing,
-            cleared,
-            self.zone.leases.oldest_by_ap(),
-            self.settings.market,
-        )
-        self.zone.open_epoch(plan, self.now)
-        return plan
-
-    def report(self, ap, epoch, held=0, connected=False, final=False, term=1, octets=0):
-        account = Account(term, epoch, held, 10, (Usage(connected, held * connected, octets),), final)
-        return self.zone.take_report(ap, Report("boot", next(self._sequence), (account,)), self.now + 1)
-
-    def steered(self, result):
-        return self.metrics.registry.get_sample_value(
-            "airlease_steering_total", {"zone": "default", "result": result}
-        )
-
-
-def amounts(plan):
-    return {lease.ap: lease.amount_micros for lease in plan.leases}
+from tests.exchange.desk import Desk, amounts
+from tests.support.examples import bssid, demand, mac
 
 
 def test_the_cheaper_ap_wins_at_the_other_s_price_and_both_are_told():

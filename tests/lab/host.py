@@ -1,7 +1,7 @@
 """Runs the lab's machine, and beside it the controller: `python -m tests.lab.host OUT QEMU...`.
 
 Emulated, the controller would take minutes to start. The scenarios reach it through files in OUT: they make
-controller.start and controller.stop, and read controller.status and leases.json.
+controller.start and controller.stop, and read controller.status and ledger.json.
 """
 
 import json
@@ -13,7 +13,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from controller.simulation.demo import free_port
-from tests.lab.parts import EPOCH, GRACE
+from tests.lab.parts import EPOCH, GRACE, WELCOME_PER_HOUR
 from tests.support.system import BIN
 
 SETTINGS = """zones = ["lab"]
@@ -26,7 +26,15 @@ epoch_seconds = {epoch}
 grace_seconds = {grace}
 gain_per_hour = 20
 incumbent_advantage = 0
+link_backoff_seconds = {rest}
 refine_demand = false
+
+[welcome]
+rate_per_hour = {welcome}
+rest_seconds = {rest}
+
+[presence]
+realms = ["lab.test"]
 """
 
 
@@ -35,21 +43,32 @@ def publish(file, value):
     file.with_suffix(".new").replace(file)
 
 
-def copy_leases(out):
+def copy_ledger(out):
     # Until the controller has made it, there is no ledger to read.
     with (
         suppress(sqlite3.OperationalError),
         closing(sqlite3.connect(f"{(out / 'ledger.db').as_uri()}?mode=ro", uri=True)) as ledger,
     ):
         ledger.row_factory = sqlite3.Row
-        publish(
-            out / "leases.json", [dict(row) for row in ledger.execute("select * from leases order by epoch")]
-        )
+        tables = ("leases", "welcomes", "epochs")
+        rows = {
+            name: list(map(dict, ledger.execute(f"select * from {name} order by epoch"))) for name in tables
+        }
+        publish(out / "ledger.json", rows)
 
 
 def main(out, qemu):
     port, config = free_port(), out / "controller.toml"
-    config.write_text(SETTINGS.format(broker_port=port, http_port=free_port(), epoch=EPOCH, grace=GRACE))
+    config.write_text(
+        SETTINGS.format(
+            broker_port=port,
+            http_port=free_port(),
+            epoch=EPOCH,
+            grace=GRACE,
+            welcome=WELCOME_PER_HOUR,
+            rest=2 * EPOCH,
+        )
+    )
     # `restrict` leaves the machine no way out. This one forwarded port is the only way in.
     nic = f"user,model=virtio-net-pci,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:{port}-10.0.2.15:1883"
     machine, controller, stopped = subprocess.Popen([*qemu, "-nic", nic]), None, False
@@ -65,7 +84,7 @@ def main(out, qemu):
                 if (out / "controller.stop").exists():
                     controller.terminate()
                     controller.wait()
-                copy_leases(out)
+                copy_ledger(out)
                 if stopped := controller.poll() is not None:
                     publish(out / "controller.status", controller.returncode)
     finally:

@@ -1,4 +1,4 @@
-"""The market moves real stations, as the stations themselves and ping tell it."""
+"""The market takes in and moves stations that get no help, as they themselves and ping tell it."""
 
 import time
 
@@ -6,54 +6,44 @@ from tests.lab.machine import until
 from tests.lab.parts import EPOCH
 
 
-def test_a_customer_joins_the_cheaper_ap(lab):
-    lab.operator.want(lab.phone, lab.routers)
-    until(lambda: any(router.admits(lab.phone) for router in lab.routers), "a lease")
-    assert lab.phone.connect() == lab.ap1.bssid
-    assert lab.phone.is_online()
-    assert not lab.ap2.admits(lab.phone)
-
-
-def test_a_station_that_is_no_customer_is_refused(lab):
-    lab.stranger.start()  # It knows the passphrase.
-    for router in lab.routers:
-        until(lambda r=router: lab.stranger.events(f"CTRL-EVENT-AUTH-REJECT {r.bssid}"), "a refusal")
-    assert not lab.stranger.reaches()
-    assert lab.stranger.events("CTRL-EVENT-CONNECTED") == 0
-    lab.stranger.supplicant.stop()
+def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab):
+    lab.operator.want(lab.phone)
+    lab.takes_in(lab.phone, "by MAC address")
 
 
 def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab):
-    def measured():
-        bids = lab.operator.messages(lab.ap1, "bid")
-        stations = [s for bid in bids for s in bid.get("stations", ()) if s["mac"] == lab.phone.mac]
-        return [s for s in stations if any(heard["bssid"] == lab.ap2.bssid for heard in s.get("hears", ()))]
-
-    station = until(measured, "a beacon report in a bid", timeout=400)[-1]
-    assert station["associated"] and 1 < station["rate_mbps"] < 145
-
-
-def test_the_ap_measures_a_station_that_it_does_not_admit(lab):
-    def measured():
-        lab.tablet.ask("SCAN")
-        stations = lab.operator.messages(lab.ap2, "bid")[-1].get("stations", ())
-        return [station for station in stations if station["mac"] == lab.tablet.mac]
-
-    (station,) = until(measured, "the tablet's probes in a bid", pause=3)
-    assert not station.get("associated") and 1 < station["rate_mbps"] < 145
+    bids = lab.operator.messages(lab.ap2, "bid")
+    welcomed = [s for bid in bids for s in bid.get("stations", ()) if "welcomed_seconds" in s]
+    assert {station["mac"] for station in welcomed} == {lab.phone.mac}
+    assert lab.ap1.bssid in [heard["bssid"] for heard in welcomed[-1]["hears"]]
+    assert welcomed[-1]["associated"] and 1 < welcomed[-1]["rate_mbps"] < 145
 
 
 def test_the_ledger_pays_the_cheaper_ap_the_others_price(lab):
     def settled():
-        return [lease for lease in lab.operator.leases() if lease["paid_micros"] is not None]
+        leases = lab.operator.leases()
+        return [lease for lease in leases if lease["ap"] == "ap1" and lease["paid_micros"] is not None]
 
-    until(lambda: len(settled()) >= 2, "two leases to settle")
-    for lease in settled():
-        assert lease["ap"] == "ap1"
-        # ap1 asks 1 an hour, and would have lost to ap2 had it asked more than 2.
-        assert abs(lease["bid_micros"] - 1e6 * EPOCH / 3600) <= 1
-        assert abs(lease["amount_micros"] - 2e6 * EPOCH / 3600) <= 1
-        assert lease["paid_micros"] == lease["amount_micros"]
+    lease = until(settled, "a lease to settle")[0]
+    # ap1 asks 1 an hour, and would have lost to ap2 had it asked more than 2.
+    assert abs(lease["bid_micros"] - 1e6 * EPOCH / 3600) <= 1
+    assert abs(lease["amount_micros"] - 2e6 * EPOCH / 3600) <= 1
+    assert lease["paid_micros"] == lease["amount_micros"]
+
+
+def test_a_station_that_is_no_customer_is_released_and_earns_nobody_anything(lab):
+    welcomes = len(lab.operator.welcomes())
+    lab.stranger.start()  # It knows the passphrase.
+    for router in lab.routers:
+        until(lambda r=router: lab.stranger.mac in r.ask("DENY_ACL SHOW"), f"{router.name} to bar it")
+    until(lambda: lab.stranger.bssid() is None, "the release")
+    stays = lab.stranger.stays()
+    lab.note(f"a stranger was released within {max(stays):.1f} s of joining")
+    assert max(stays) < EPOCH
+    assert lab.stranger.events("MBO-CELL-PREFERENCE preference=255") == 1  # Only ap2 has MBO.
+    lab.stranger.stop()
+    lab.operator.await_epochs(2)
+    assert len(lab.operator.welcomes()) == welcomes
 
 
 def test_a_raised_price_moves_the_customer_by_802_11v(lab):
@@ -74,3 +64,52 @@ def test_a_station_without_802_11v_is_moved_too(lab):
     until(lambda: lab.tablet.bssid() == lab.ap1.bssid, "the tablet to move", timeout=150)
     assert lab.tablet.is_online()
     until(lambda: "forced" in lab.operator.steering(lab.ap2), "ap2 to report the forced move")
+    lab.send_home(lab.phone, lab.tablet)
+
+
+def test_a_shut_ap_is_skipped_without_a_failed_attempt(lab):
+    for shut, other, how in (
+        (lab.ap2, lab.ap1, "by MBO"),
+        (lab.ap1, lab.ap2, "by withdrawing its SSID"),
+    ):
+        lab.make_louder(shut)
+        shut.configure(paused=True)
+        other.configure(paused=False)
+        until(lambda r=other: r.is_open(), "the other door to open")
+        lab.operator.want(lab.phone)
+        lab.phone.start()
+        assert lab.phone.connect() == other.bssid, how
+        assert lab.phone.is_online() and lab.phone.refusals() == 0, how
+        # It did hear the shut AP, so that was skipped and not missed.
+        heard = until(lambda r=shut: r.bssid in (scan := lab.phone.scan()) and scan, "a beacon")
+        assert heard[shut.bssid] == ("leased" if shut is lab.ap2 else ""), how
+        lab.send_home(lab.phone)
+    lab.ap1.configure(paused=False)
+    lab.make_louder(lab.ap2)
+
+
+def test_an_ap_that_declines_welcomes_is_leased_by_the_handsets_scan(lab):
+    for router in lab.routers:
+        router.configure(welcome=False)
+    lab.favour(lab.ap1)
+    lab.operator.await_epochs(2)  # For both bids.
+    welcomes = len(lab.operator.welcomes())
+    lab.phone.start()
+    lab.operator.want(lab.phone, lab.routers)
+    assert lab.phone.connect() == lab.ap1.bssid
+    assert lab.phone.is_online() and lab.phone.refusals() == 0
+    lab.operator.await_epochs(2)
+    assert len(lab.operator.welcomes()) == welcomes
+    lab.operator.want(lab.phone)
+    for router in lab.routers:
+        router.configure(welcome=True)
+
+
+def test_the_ap_measures_a_passing_station_that_keeps_one_address(lab):
+    def measured():
+        lab.owner.ask("SCAN")
+        stations = lab.operator.messages(lab.ap2, "bid")[-1].get("stations", ())
+        return [station for station in stations if station["mac"] == lab.owner.mac]
+
+    (station,) = until(measured, "its probes in a bid", pause=3)
+    assert not station.get("associated") and 1 < station["rate_mbps"] < 145

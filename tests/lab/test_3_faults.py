@@ -26,13 +26,14 @@ def test_the_agent_recovers_from_a_hostapd_restart(lab):
         lambda: (lab.ap2.status()["lease"] or {}).get("guests", [{}])[0].get("connected"),
         "the agent to see it",
     )
-    refusals = lab.tablet.events(f"CTRL-EVENT-AUTH-REJECT {lab.ap2.bssid}")
-
-    def refused():
-        lab.tablet.try_again()
-        return lab.tablet.events(f"CTRL-EVENT-AUTH-REJECT {lab.ap2.bssid}") > refusals
-
-    until(refused, "the tablet to be refused", pause=2)
+    lab.ap2.configure(paused=True)  # The door works on the new hostapd too.
+    until(lambda: lab.phone.bssid() is None, "the phone to be released")
+    lab.tablet.start()
+    until(lambda: lab.ap2.bssid in lab.tablet.ask("SCAN_RESULTS"), "the tablet to see the AP")
+    lab.operator.await_epochs(1)
+    assert lab.tablet.events("Trying to authenticate") == 0
+    lab.ap2.configure(paused=False)
+    lab.serve(lab.ap2, lab.phone)
 
 
 def test_the_agent_restores_its_rules_and_shapers(lab):
@@ -46,12 +47,14 @@ def test_service_returns_within_two_epochs_of_the_broker(lab):
     with lab.operator.broker_away():
         until(lambda: lab.phone.bssid() is None, "the lease to run out", timeout=EPOCH + GRACE + 10)
         assert lab.ap2.status()["broker_failure"]
-        last_epoch = lab.operator.leases()[-1]["epoch"]
+        assert lab.ap2.status()["door_shut_by"] == "cut-off"
+        last_epoch = lab.operator.epoch()
     returned_at = time.monotonic()
-    lease = until(lambda: lab.ap2.status()["lease"], "a lease")
-    lab.note(f"a lease came {time.monotonic() - returned_at:.0f} s after the broker's return")
-    assert lease["epoch"] <= last_epoch + 2
+    until(lab.ap2.is_open, "the door to open")
+    lab.note(f"the door opened {time.monotonic() - returned_at:.0f} s after the broker's return")
+    assert lab.operator.epoch() <= last_epoch + 2
     assert lab.phone.connect() == lab.ap2.bssid and lab.phone.is_online()
+    until(lambda: lab.ap2.status()["lease"], "a lease")
 
 
 def test_a_crashed_agents_guest_loses_access_when_the_lease_ends(lab):

@@ -1,11 +1,11 @@
-"""Customers known by 802.1X identity, on the second router."""
+"""Customers known by 802.1X identity. No demand is ever sent for them."""
 
 import pytest
 
 from tests.lab.machine import run, until
-from tests.lab.parts import PASSPHRASE, write
+from tests.lab.parts import EPOCH, PASSPHRASE, write
 
-CUSTOMER, OUTSIDER = "customer@lab.test", "outsider@lab.test"
+CUSTOMER, OUTSIDER = "customer@lab.test", "outsider@elsewhere.test"
 
 
 def credentials(identity):
@@ -18,8 +18,8 @@ def credentials(identity):
     return ['ssid="leased"', *peap, f'identity="{identity}"', f'password="{PASSPHRASE}"']
 
 
-@pytest.fixture(scope="module")
-def router(lab):
+@pytest.fixture(scope="module", autouse=True)
+def by_identity(lab):
     request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=lab.test"
     run(None, "openssl", *request.split(), "-keyout", "/run/eap.key", "-out", "/run/eap.pem")
     write(
@@ -32,34 +32,50 @@ def router(lab):
         "server_cert=/run/eap.pem",
         "private_key=/run/eap.key",
     ]
-    for process in (lab.ap2.agent, lab.ap2.hostapd, lab.phone.supplicant, lab.tablet.supplicant):
-        process.stop()
-    lab.operator.withdraw(lab.phone)
-    lab.ap2.start_hostapd(
-        ["wpa_key_mgmt=WPA-EAP", "ieee8021x=1", "disable_pmksa_caching=1", "macaddr_acl=1", *server]
-    )
-    lab.ap2.start_agent(recognise="identity")
-    until(lambda: lab.ap2.status().get("offer_mbps"), "the agent", timeout=180)
-    return lab.ap2
+    lab.assert_owner_undisturbed()  # So far. New security settings take a restart of hostapd.
+    for router in lab.routers:
+        router.agent.stop()
+    lab.send_home(lab.phone, lab.tablet)
+    for router in lab.routers:
+        router.hostapd.stop()
+        security = ["wpa_key_mgmt=WPA-EAP", "ieee8021x=1", "disable_pmksa_caching=1", "macaddr_acl=1"]
+        router.start_hostapd([*security, *server])
+        price = 1 if router is lab.ap1 else 2
+        router.start_agent(recognise="identity", paused=False, price_per_hour=price, max_mbps=3)
+    lab.make_louder(lab.ap2)
+    lab.start_owner()
 
 
-def test_an_802_1x_customer_is_recognised_under_a_new_mac(lab, router):
-    # No MAC address and no scan: the controller must learn the link from the AP's bid.
-    lab.operator.want(lab.stranger, [], identity=CUSTOMER)
-    lab.stranger.start(credentials(CUSTOMER))
-    until(lambda: lab.stranger.connect() == router.bssid and lab.stranger.reaches(), "the customer's lease")
-    lab.stranger.supplicant.stop()
-    lab.stranger.start(credentials(CUSTOMER), mac="da:a1:19:5e:77:01")
-    assert lab.stranger.connect() == router.bssid
-    assert lab.stranger.is_online()
-    assert f"dot1xAuthSessionUserName={CUSTOMER}" in router.ask("STA da:a1:19:5e:77:01")
+def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab):
+    lab.takes_in(lab.phone, "by identity", network=credentials(CUSTOMER))
 
 
-def test_an_identity_with_no_assignment_gets_no_traffic_and_is_released(lab, router):
+def test_the_customer_is_recognised_under_a_new_mac(lab):
+    lab.phone.start(credentials(CUSTOMER), mac="da:a1:19:5e:77:01")
+    until(lambda: lab.phone.bssid() == lab.ap1.bssid, "the phone to be back")
+    assert lab.phone.is_online()
+    assert f"dot1xAuthSessionUserName={CUSTOMER}" in lab.ap1.ask("STA da:a1:19:5e:77:01")
+
+
+def test_an_identity_of_another_realm_is_told_to_stay_away(lab):
+    lab.stranger.start(credentials(OUTSIDER))
+    until(lambda: lab.stranger.times("DISCONNECTED"), "the release")
+    assert lab.stranger.events("HS20-DEAUTH-IMMINENT-NOTICE 1") == 1
+    lab.operator.await_epochs(1)
+    assert len(stays := lab.stranger.stays()) == 1 and stays[0] < EPOCH and lab.stranger.refusals() == 0
+    lab.stranger.stop()
+    assert lab.phone.is_online()
+
+
+def test_a_station_that_gets_in_by_a_door_left_ajar_is_not_kept_waiting(lab):
+    lab.ap2.configure(paused=True)
+    lab.ap1.configure(welcome=False)
+    lab.phone.stop()  # ap1 now keeps its door ajar for a guest who is away.
     lab.tablet.start(credentials(OUTSIDER))
-    assert lab.tablet.connect() == router.bssid
-    drops = lab.tablet.events("CTRL-EVENT-DISCONNECTED")
-    assert not lab.tablet.reaches(seconds=5)
-    until(lambda: lab.tablet.events("CTRL-EVENT-DISCONNECTED") > drops, "the release", timeout=45)
-    lab.tablet.supplicant.stop()
-    assert lab.stranger.is_online()
+    until(lambda: lab.tablet.times("DISCONNECTED"), "the release")
+    stay = lab.tablet.times("DISCONNECTED")[0] - lab.tablet.times("CONNECTED")[0]
+    lab.note(f"a station that could not be served was released {stay:.1f} s after it joined")
+    assert stay <= 3
+    lab.tablet.stop()
+    lab.ap1.configure(welcome=True)
+    lab.phone.start(credentials(CUSTOMER))

@@ -9,13 +9,8 @@ from tests.lab.parts import EPOCH, GRACE
 
 
 def test_without_the_controller_the_lease_runs_out(lab):
-    lab.phone.supplicant.stop()
-    lab.phone.start()
-    lab.ap1.configure(paused=False)
-    lab.operator.want(lab.phone, [lab.ap1])
-    until(lambda: lab.ap1.admits(lab.phone), "a lease")
     assert lab.phone.connect() == lab.ap1.bssid and lab.phone.is_online()
-
+    until(lambda: lab.ap1.status()["lease"], "a lease")
     assert lab.operator.stop_controller() == 0
     stopped_at = time.monotonic()
     until(lambda: lab.phone.bssid() is None, "the lease to run out", timeout=EPOCH + GRACE + 10)
@@ -36,13 +31,12 @@ def test_the_ledger_agrees_with_what_each_ap_was_told(lab):
         assert all(
             lease["bid_micros"] <= lease["amount_micros"] >= (lease["paid_micros"] or 0) for lease in own
         )
+        own += [welcome for welcome in lab.operator.welcomes() if welcome["ap"] == router.name]
         assert 0 < router.status()["earned_micros"] <= sum(lease["paid_micros"] or 0 for lease in own)
 
 
 def test_the_owners_station_was_never_disturbed(lab):
-    assert (lab.owner.events("CTRL-EVENT-CONNECTED"), lab.owner.events("CTRL-EVENT-DISCONNECTED")) == (1, 0)
-    assert lab.owner.events("WNM") == 0
-    assert lab.owner.is_online()
+    lab.assert_owner_undisturbed()
 
 
 def test_nothing_about_the_owners_devices_left_the_ap(lab):

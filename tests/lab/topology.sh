@@ -55,3 +55,12 @@ END
 	tc qdisc add dev line$n root tbf rate "${1}mbit" burst 32k latency 150ms
 	tc -n ap$n qdisc add dev wan root tbf rate "${2}mbit" burst 32k latency 150ms
 done
+
+# A wired host with a shaper of its own. On a busy machine it shows what any shaper can then deliver.
+ip netns add reference
+ip link add reference up master modem type veth peer name wan netns reference
+ip -n reference -batch - <<END
+link set wan up
+address add 192.168.0.20/24 dev wan
+route add default via 192.168.0.1
+END

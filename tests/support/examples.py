@@ -53,9 +53,10 @@ def bid(n, price, hears=(), sequence=1, capacity_mbps=10.0, **fields):
     )
 
 
-def settings(**market):
+def settings(sections=None, **market):
     return parse_settings(
-        {"market": {"gain_per_hour": 10, **market}, "enrolment": {"required": False}}, Path()
+        {"market": {"gain_per_hour": 10, **market}, "enrolment": {"required": False}, **(sections or {})},
+        Path(),
     )
 
 

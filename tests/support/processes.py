@@ -195,8 +195,8 @@ class Background:
 def fleets():
     running = []
 
-    def make(controller, aps=12, kind=Fleet, broker=None, **options):
-        city = City(scattered_sites(aps, 1), 2 * aps, 1)
+    def make(controller, aps=12, kind=Fleet, broker=None, city=None, **options):
+        city = City(scattered_sites(aps, 1), 2 * aps, 1, **(city or {}))
         broker = broker or BrokerSettings(port=controller.settings.broker.port)
         fleet = kind(city, ZONE, controller.settings.market.epoch_seconds, broker, **options)
         running.append(Background(fleet))

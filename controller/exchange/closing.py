@@ -1,0 +1,111 @@
+"""Closing an epoch: freeze, clear, commit, and only then direct. The simulation runs this too."""
+
+import asyncio
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Protocol, TypeVar
+
+from ap_agent import protocol
+from controller.auction.market import Market
+from controller.exchange.clearing import Cleared
+from controller.exchange.freeze import Books, freeze
+from controller.exchange.messages import encode_directive
+from controller.exchange.metrics import Metrics
+from controller.exchange.plan import Groundwork, Plan, make_plan
+from controller.exchange.screening import unclaimed
+from controller.exchange.zone import Zone
+from controller.ledger import epochs, leases, registry
+from controller.ledger.database import ConflictError, Ledger
+from controller.ledger.epochs import Standing
+from controller.settings import Settings
+
+T = TypeVar("T")
+
+ATTEMPTS = 3
+"""At clearing an epoch whose customers or budget another zone keeps taking."""
+
+
+class Auctioneer(Protocol):
+    async def clear(
+        self, market: Market, left_out: Mapping[str, str], meanwhile: Callable[[], T]
+    ) -> tuple[Cleared, T]: ...
+
+
+def admit_bidders(ledger: Ledger, zone: str, books: Books, settings: Settings) -> Standing:
+    """The zone's standing, once new APs and BSSIDs have been entered in it."""
+    standing = epochs.read_standing(ledger, zone)
+    wanted = unclaimed(books.offers, standing.members, settings.enrolment.required)
+    return epochs.read_standing(ledger, zone) if wanted and registry.claim(ledger, zone, wanted) else standing
+
+
+def _directive_messages(plan: Plan) -> list[tuple[str, bytes]]:
+    """First to the APs with guests, even departing ones: theirs are the leases about to run out."""
+    ordered = sorted(plan.directives.items(), key=lambda item: not (item[1].guests or item[1].departures))
+    return [(protocol.topic(plan.summary.zone, ap, "directive"), encode_directive(d)) for ap, d in ordered]
+
+
+class Closer:
+    def __init__(
+        self,
+        zone: Zone,
+        settings: Settings,
+        ledger: Ledger,
+        metrics: Metrics,
+        auctioneer: Auctioneer,
+        publish: Callable[[str, bytes], None],
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._zone, self._settings, self._ledger, self._metrics = zone, settings, ledger, metrics
+        self._auctioneer, self._publish, self._clock = auctioneer, publish, clock
+        self.in_step = False
+        """Whether the zone is known to agree with the ledger."""
+        self.committing = asyncio.Lock()
+        """Held from a commit until its directives are on their way."""
+
+    async def close(self, term: int, books: Books) -> Plan:
+        for _ in range(ATTEMPTS - 1):
+            with suppress(ConflictError):
+                return await self._attempt(term, books)
+        return await self._attempt(term, books)
+
+    async def catch_up(self, epoch: int, since_epoch: int = 0) -> None:
+        ledger, name = self._ledger, self._zone.name
+        stored = await asyncio.to_thread(leases.read_open_leases, ledger, name, since_epoch)
+        age = await asyncio.to_thread(epochs.seconds_since_close, ledger, name, epoch)
+        self._zone.restore(epoch, stored, self._clock() - age)
+
+    async def _attempt(self, term: int, books: Books) -> Plan:
+        zone, rules = self._zone, self._settings.market
+        standing = await asyncio.to_thread(admit_bidders, self._ledger, zone.name, books, self._settings)
+        zone.members = list(standing.members)
+        if not self.in_step or standing.last_epoch != zone.epoch:
+            await self.catch_up(standing.last_epoch)
+            self.in_step = True
+            books = dataclasses.replace(
+                books, seating=zone.seating(books.now), lobby=zone.reception.lobby(books.now)
+            )
+        frozen = await asyncio.to_thread(freeze, books, standing, self._settings)
+        cleared, ground = await self._auctioneer.clear(
+            frozen.market, frozen.left_out, lambda: Groundwork(books, frozen)
+        )
+        plan = await asyncio.to_thread(
+            make_plan, zone.name, term, ground, standing, cleared, zone.oldest_unsettled(), rules
+        )
+
+        cap, granted = rules.daily_cap_micros, [*plan.leases, *plan.welcomes]
+        async with self.committing:
+            commit = (self._ledger, plan.summary, cleared.archive, granted, rules.grace, cap)
+            _, messages = await asyncio.gather(
+                asyncio.to_thread(epochs.commit_epoch, *commit), asyncio.to_thread(_directive_messages, plan)
+            )
+            zone.open_epoch(plan, books.now)
+            for topic, payload in messages:
+                self._publish(topic, payload)
+
+        spent = standing.spent_today_micros + sum(lease.amount_micros for lease in granted)
+        self._metrics.record_epoch(
+            plan.summary, list(frozen.left_out.values()), spent / cap if cap else float(cap == 0)
+        )
+        return plan

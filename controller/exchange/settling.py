@@ -1,0 +1,35 @@
+"""Paying what is due, half an epoch after each close. The simulation runs this too."""
+
+import asyncio
+
+from controller.exchange.metrics import Metrics
+from controller.exchange.zone import Zone
+from controller.ledger import epochs, leases
+from controller.ledger.database import Ledger
+from controller.ledger.settlement import Settlement
+from controller.settings import Settings
+
+
+async def settle_due(
+    zone: Zone, term: int, settings: Settings, ledger: Ledger, metrics: Metrics
+) -> list[Settlement]:
+    """Store the evidence gathered, pay what is due, and tidy the ledger. Returns what was paid."""
+    rules, paid = settings.settlement, []
+    for book, welcome in ((zone.leases, False), (zone.welcomes, True)):
+        due, evidence = book.due(zone.epoch, rules.deadline_epochs), book.unstored()
+        for settlement in due:
+            evidence.pop((settlement.epoch, settlement.ap), None)
+        if welcome and not (due or evidence):
+            continue
+        settled = await asyncio.to_thread(
+            leases.record_delivery, ledger, zone.name, term, evidence, due, rules.recovery_epochs, welcome
+        )
+        book.recorded(evidence, due)
+        for settlement in settled:
+            metrics.record_settlement(zone.name, settlement)
+        paid += settled
+    await asyncio.to_thread(
+        epochs.expire_markets, ledger, zone.name, settings.ledger.keep_markets_hours * 3600
+    )
+    await asyncio.to_thread(ledger.checkpoint)
+    return paid

@@ -1,0 +1,70 @@
+"""What a release wrote opens whole."""
+
+import json
+
+import pytest
+
+from controller.ledger import epochs, leases
+from controller.ledger.statements import imbalances
+from controller.settings import load_settings, parse_settings
+from controller.simulation.city import City, scattered_sites
+from controller.simulation.offline import OfflineMarket
+from controller.simulation.trial import RECOMMENDED
+from tests.support.processes import airlease, write_config
+from tests.support.servers import connect
+
+pytestmark = pytest.mark.ledger
+
+RUN_A_MARKET = """
+import json, sys
+from pathlib import Path
+from controller.exchange.messages import Observation
+from controller.ledger import epochs
+from controller.ledger.database import Ledger
+from controller.settings import load_settings
+from controller.simulation.city import City, scattered_sites
+from controller.simulation.offline import OfflineMarket
+settings = load_settings(Path(sys.argv[1]))
+with Ledger(settings.ledger.url.get_secret_value()) as ledger:
+    ledger.migrate("USD")
+    market = OfflineMarket(City(scattered_sites(15, 2), 30, 2), settings, ledger)
+    for _ in range(8):
+        epoch = market.run_epoch().summary.epoch
+        seen = [Observation(f"customer{n}", epoch, True, 1, 0.1 * n) for n in (1, 9)]
+        market.zone.observe(seen, market.now)
+    members = epochs.read_standing(ledger, "north").members
+print(json.dumps({ap: [m.reputation.trust(9, 240), m.reputation.suspended(9)] for ap, m in members.items()}))
+"""
+
+
+def test_a_released_ledger_is_migrated_whole_and_carries_on(release, ledger_url, tmp_path):
+    sections = {"ledger": {"url": ledger_url}, "enrolment": {"required": False}}
+    config = write_config(tmp_path / "controller.toml", **sections)
+    trust = json.loads(release.run(RUN_A_MARKET, config))
+    assert min(trust.values())[0] < 0.9
+    asked = [("statement", "--by", "lease", "--format", form, "--config", config) for form in ("csv", "json")]
+    before = [release.airlease(*arguments) for arguments in asked]
+
+    with connect(ledger_url) as ledger:
+        ledger.migrate("USD")
+        assert [airlease(*arguments).output for arguments in asked] == before
+        assert all("is confirmed" in airlease("replay", n, "--config", config).output for n in range(1, 9))
+        members = epochs.read_standing(ledger, "north").members
+        assert {
+            ap: [m.reputation.trust(9, 240), m.reputation.suspended(9)] for ap, m in members.items()
+        } == trust
+        assert leases.read_open_leases(ledger, "north")
+
+        settings = parse_settings({"zones": ["north"], **sections, **RECOMMENDED}, tmp_path)
+        market = OfflineMarket(City(scattered_sites(15, 2), 30, 2, phones="real"), settings, ledger)
+        assert sum(market.run_epoch().summary.welcomes for _ in range(14)) > 20
+        assert all(r.paid_micros is not None for r in leases.read_leases(ledger, "north", range(1, 9)))
+        assert imbalances(ledger) == []
+
+
+@pytest.mark.parametrize("file", ["deploy/controller.toml", "deploy/compose/controller.toml"])
+def test_released_settings_load_and_spend_nothing_new(release, file, monkeypatch):
+    monkeypatch.setenv("AIRLEASE_READ_TOKEN", "a token for reading")
+    monkeypatch.setenv("AIRLEASE_WRITE_TOKEN", "a token for writing")
+    settings = load_settings(release.folder / file)
+    assert (settings.welcome.rate_per_hour, settings.presence.realms) == (None, ())
