@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint lab agent bench
+.PHONY: install demo test test-slow test-versions lint lab agent bench
 
 install: .venv/.installed
 
@@ -18,6 +18,9 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+
+test-versions: install
+	tests/versions
 
 lint: install
 	$(BIN)/ruff check .

@@ -216,7 +216,7 @@ class Agent:
         news = bool(self.enforcer.moves.results)
         if self.lease:
             was_honoured = self.lease.honoured
-            news |= self.lease.record(now, *delivery)
+            news |= self.lease.record(now, *delivery, self.enforcer.passage.up_mbps)
             if self.lease.honoured and not was_honoured:
                 self._report_due = now
         if news:

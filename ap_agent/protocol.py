@@ -139,7 +139,7 @@ class Bid(_Message):
     radios: tuple[Radio, ...] = field(metadata={"max_length": MAX_RADIOS})
     stations: tuple[Station, ...] = field(default=(), metadata={"max_length": MAX_STATIONS})
     upload_mbps: float | None = field(default=None, metadata=_MBPS)
-    """What it can spare from guests, where that is less. The auction counts only `capacity_mbps`."""
+    """What it can spare from guests, where that is less."""
     currency: str | None = field(default=None, metadata={"pattern": r"^[A-Z]{3}$"})
     latitude: float | None = field(default=None, metadata={"ge": -90, "le": 90})
     longitude: float | None = field(default=None, metadata={"ge": -180, "le": 180})
@@ -260,6 +260,10 @@ class Directive(_Message):
     """The stations whose welcomes since the last close this one has recorded, and so ended."""
     welcome_payment_micros: int = field(default=0, metadata=_COUNT)
     """What those welcomes pay if the AP's account bears them out."""
+    trust: float = field(default=1.0, metadata={"ge": 0, "le": 1})
+    """The share of its claims that the operator estimates this AP to deliver."""
+    suspended_epochs: int = field(default=0, metadata=_COUNT)
+    """How many more it is left out for, because that share fell too low."""
 
     def __post_init__(self) -> None:
         _check_macs(self.welcomed)
@@ -293,6 +297,8 @@ class Account(_Message):
     final: bool = False
     cause: str | None = field(default=None, metadata=_NAME)
     """Why it fell short, if it did: such as `paused`, `data-cap`, `owner-traffic`, `radio-down`."""
+    upload_mbps: float | None = field(default=None, metadata=_MBPS)
+    """The mean capacity open from them, where that is less."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -403,8 +409,18 @@ def _changed_fields(message: Any) -> dict[str, Any]:
     return {f.name: value for f in _fields(kind) if (value := getattr(message, f.name)) != f.default}
 
 
+@functools.cache
+def _shape(kind: Any) -> tuple[Any, tuple[Any, ...], bool]:
+    return typing.get_origin(kind), typing.get_args(kind), is_dataclass(kind)
+
+
 def _convert(kind: Any, value: Any, limits: typing.Mapping[str, Any], where: str) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind is float or kind is int:
+        _require(type(value) in (int, kind), where, "a whole number" if kind is int else "a number")
+        if not limits["ge"] <= value <= limits["le"]:
+            _require(False, where, f"from {limits['ge']} to {limits['le']}")
+        return kind(value)
+    origin, arguments, is_message = _shape(kind)
     if origin is types.UnionType:
         return None if value is None else _convert(arguments[0], value, limits, where)
     if origin is Literal:
@@ -413,21 +429,17 @@ def _convert(kind: Any, value: Any, limits: typing.Mapping[str, Any], where: str
         _require(isinstance(value, list), where, "a list")
         _require(len(value) <= limits["max_length"], where, f"at most {limits['max_length']} long")
         return tuple(_convert(arguments[0], item, {}, f"{where}[{n}]") for n, item in enumerate(value))
-    elif is_dataclass(kind):
+    elif is_message:
         _require(isinstance(value, dict), where, "an object")
         return _build(kind, value, where)
     elif kind is str:
         _require(isinstance(value, str), where, "a string")
         _require(len(value) <= limits.get("max_length", math.inf), where, "shorter")
-        _require(not any("\ud800" <= c <= "\udfff" for c in value), where, "valid Unicode")
+        _require(value.isascii() or not any("\ud800" <= c <= "\udfff" for c in value), where, "valid Unicode")
         if "pattern" in limits:
             _require(bool(re.fullmatch(limits["pattern"], value)), where, f"like {limits['pattern']}")
-    elif kind is bool:
-        _require(isinstance(value, bool), where, "true or false")
     else:
-        _require(type(value) in (int, kind), where, "a whole number" if kind is int else "a number")
-        _require(limits["ge"] <= value <= limits["le"], where, f"from {limits['ge']} to {limits['le']}")
-        return kind(value)
+        _require(isinstance(value, bool), where, "true or false")
     return value
 
 
@@ -436,8 +448,8 @@ def _build(kind: Any, document: dict[str, Any], where: str) -> Any:
     for f in _fields(kind):
         if f.name in document:
             values[f.name] = _convert(f.type, document[f.name], f.metadata, f"{where}.{f.name}")
-        else:
-            _require(f.default is not MISSING, f"{where}.{f.name}", "present")
+        elif f.default is MISSING:
+            _require(False, f"{where}.{f.name}", "present")
     return kind(**values)
 
 

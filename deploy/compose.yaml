@@ -2,7 +2,7 @@
 
 services:
   broker:
-    image: eclipse-mosquitto:2
+    image: eclipse-mosquitto:2.0.22
     restart: unless-stopped
     ports: ["8883:8883", "127.0.0.1:8884:8884"]
     ulimits:

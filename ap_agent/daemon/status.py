@@ -44,6 +44,8 @@ def snapshot(agent: Agent, broker_failure: str | None, now: float, wall: datetim
         "earned_micros": directive.earned_micros if directive else None,
         "monthly_cap_gb": settings.monthly_cap_gb,
         "month_bytes": agent.data_cap.used_bytes(wall),
+        "trust": directive.trust if directive else None,
+        "suspended_seconds": directive.suspended_epochs * directive.epoch_seconds if directive else 0.0,
         "door_shut_by": agent.enforcer.door.cause,
         "welcomes": {
             "price_micros_per_hour": terms and terms.price_micros_per_hour,
@@ -86,6 +88,13 @@ def render(status: dict[str, Any]) -> str:
         *([("Door", f"shut to newcomers: {_DOOR_CAUSES.get(shut_by, shut_by)}")] if shut_by else []),
         *(("Fault", f"{part}: {fault}") for part, fault in status["faults"].items()),
     ]
+    if (trust := status.get("trust")) is not None and trust < 1:
+        rows.append(
+            ("Trust", f"{trust:.0%}: by the operator's figures, guests got that share of what was leased")
+        )
+    if seconds := status.get("suspended_seconds"):
+        rows.append(("", f"It fell below half, so you are suspended for {seconds / 60:.0f} min more."))
+        rows.append(("", "Check that down_mbps and up_mbps are your line's real rates."))
     if lease := status["lease"]:
         terms = f"{lease['capacity_mbps']:g} Mbit/s for {money(lease['payment_micros'])}"
         rows.append(("Lease", f"{terms}, ending in {lease['seconds_left']:.0f} s unless renewed"))

@@ -1,5 +1,6 @@
 """One lease, and the account of what was delivered under it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -44,12 +45,19 @@ class Lease:
         self._counted_until: float | None = None
         self.honoured = False
         """Whether its guests have been admitted yet."""
-        self._open_mbps: list[tuple[float, float]] = []
+        self._open_mbps: list[tuple[float, float, float]] = []
         self._cause: str | None = None
         self._tallies = [Tally() for _ in directive.guests]
         self._guest_by_mac: dict[str, int] = {}
 
-    def record(self, now: float, open_mbps: float | None, cause: str, present: Mapping[str, int]) -> bool:
+    def record(
+        self,
+        now: float,
+        open_mbps: float | None,
+        cause: str,
+        present: Mapping[str, int],
+        up_mbps: float = math.inf,
+    ) -> bool:
         """Note the capacity open from now on (None while guests are shut out), and each station's guest.
 
         Returns whether the controller should hear of it soon.
@@ -57,8 +65,9 @@ class Lease:
         # The first record reaches back to the start: the directive's journey is not the AP's doing.
         since = now if self._open_mbps else self.start
         level = -1.0 if open_mbps is None else open_mbps
-        if not self._open_mbps or self._open_mbps[-1][1] != level:
-            self._open_mbps.append((since, level))
+        up_mbps = min(up_mbps, level)
+        if not self._open_mbps or self._open_mbps[-1][1:] != (level, up_mbps):
+            self._open_mbps.append((since, level, up_mbps))
         if level < self.directive.capacity_mbps:
             self._cause = cause
         self.honoured |= open_mbps is not None
@@ -82,12 +91,13 @@ class Lease:
     def account(self, now: float) -> Account:
         until = now if self.end is None else self.end
         counted_until = now if self._counted_until is None else self._counted_until
-        held_seconds = megabits = 0.0
-        for since, mbps in reversed(self._open_mbps):
+        held_seconds = megabits = megabits_up = 0.0
+        for since, mbps, up_mbps in reversed(self._open_mbps):
             if since < until:
                 if mbps >= 0:
                     held_seconds += until - since
                     megabits += mbps * (until - since)
+                    megabits_up += up_mbps * (until - since)
                 until = since
         latest_mbps = max(self._open_mbps[-1][1], 0.0) if self._open_mbps else 0.0
         return Account(
@@ -98,4 +108,5 @@ class Lease:
             guests=tuple(tally.usage(counted_until) for tally in self._tallies),
             final=self.end is not None,
             cause=self._cause,
+            upload_mbps=round(megabits_up / held_seconds, 6) if megabits_up < megabits else None,
         )

@@ -21,6 +21,7 @@ class Inspector:
         self._reserve = market.reserve
         self._aps = {ap.id: ap for ap in market.aps}
         self._demands = {c.id: c.demand_mbps for c in market.customers}
+        self._uploads = {c.id: c.upload_mbps for c in market.customers if c.upload_mbps}
         self._gains = {c.id: market.gain if c.gain is None else c.gain for c in market.customers}
         self._sectors = {c.id: c.sector for c in market.customers if c.sector is not None}
         self._rates = {(link.customer, link.ap, link.radio): link.rate_mbps for link in market.links}
@@ -45,11 +46,12 @@ class Inspector:
                 yield f"AP {ap.id} is paid {payment}"
             elif payment < ap.bid:
                 yield f"AP {ap.id} is paid {payment}, less than its bid of {ap.bid}"
-            elif self._reserve is not None and payment > self._reserve:
-                yield f"AP {ap.id} is paid {payment}, more than the reserve of {self._reserve}"
+            elif exceeded := [r for r in (self._reserve, ap.reserve) if r is not None and payment > r]:
+                yield f"AP {ap.id} is paid {payment}, more than the reserve of {exceeded[0]}"
 
     def _of_assignments(self, assignments: Iterable[Assignment], winners: Set[str]) -> Iterator[str]:
         uplink: defaultdict[str, float] = defaultdict(float)
+        upstream: defaultdict[str, float] = defaultdict(float)
         airtime: defaultdict[tuple[str, str], float] = defaultdict(float)
         for customer, to in {assignment.customer: assignment for assignment in assignments}.items():
             ap, radio = to.ap, to.radio
@@ -61,10 +63,15 @@ class Inspector:
                 yield f"customer {customer} has no link to {radio} of {ap}"
             else:
                 uplink[ap] += demand
+                if customer in self._uploads:
+                    upstream[ap] += self._uploads[customer]
                 airtime[ap, radio] += demand / rate
         for ap, mbps in uplink.items():
             if _exceeds(mbps, capacity := self._aps[ap].capacity_mbps):
                 yield f"AP {ap} carries {mbps:g} Mbit/s on an uplink of {capacity:g}"
+        for ap, mbps in upstream.items():
+            if (limit := self._aps[ap].upload_mbps) is not None and _exceeds(mbps, limit):
+                yield f"AP {ap} carries {mbps:g} Mbit/s upstream and has {limit:g}"
         for (ap, radio), share in airtime.items():
             if _exceeds(share, free := self._aps[ap].radios.get(radio, 0.0)):
                 yield f"{radio} of AP {ap} needs {share:g} of the airtime and has {free:g}"

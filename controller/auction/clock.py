@@ -41,6 +41,8 @@ def _by_gain_for_the_room(problem: Problem) -> Indices:
         (problem.demand_mbps[links.customer] + SLACK) / (problem.capacity_mbps[links.ap] + SLACK),
         links.airtime / (problem.free_airtime[links.radio] + SLACK),
     )
+    upstream = problem.up.demand_mbps[links.customer] / (problem.up.capacity_mbps[links.ap] + SLACK)
+    share_of_ap = np.maximum(share_of_ap, upstream)
     best = np.zeros(len(problem.gain))
     np.maximum.at(best, links.customer, problem.gain[links.customer] / share_of_ap)
     return np.argsort(-best, kind="stable")

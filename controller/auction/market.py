@@ -1,5 +1,6 @@
 """A market and its outcome, as plain data. Money is in any one unit, for one and the same period."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -15,6 +16,10 @@ class AccessPoint:
     """Each radio's free airtime, from 0 to 1."""
     advantage: float = 0.0
     """It competes as if it had bid `bid / (1 + advantage)`, so below 0 it is a handicap."""
+    upload_mbps: float | None = None
+    """What it can carry from its guests. None is no limit."""
+    reserve: float | None = None
+    """Its own, which counts where it is lower than the market's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +32,7 @@ class Customer:
     current_ap: str | None = None
     """Where it is now. Among the winners, it stays there unless a move is needed."""
     current_radio: str | None = None
+    upload_mbps: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +51,11 @@ class Market:
     links: Sequence[Link]
     reserve: float | None = None
     """No higher bid wins, and no winner is paid more."""
+
+    def reserve_for(self, ap: AccessPoint) -> float:
+        return min(
+            math.inf if self.reserve is None else self.reserve, math.inf if ap.reserve is None else ap.reserve
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -56,8 +56,8 @@ def clear(market: Market, mechanism: str = "clock", time_limit_seconds: float | 
 
 def pose(market: Market) -> Lot:
     problem = Problem.of(market)
-    if market.reserve is not None:
-        admitted = np.array([ap.bid <= market.reserve for ap in market.aps], bool)
+    admitted = np.array([ap.bid <= market.reserve_for(ap) for ap in market.aps], bool)
+    if not admitted.all():
         problem = replace(problem, links=problem.links.where(admitted[problem.links.ap]))
     return Lot(problem, np.array([ap.bid / (1 + ap.advantage) for ap in market.aps], float))
 
@@ -69,13 +69,12 @@ def decide(lot: Lot, mechanism: str, time_limit_seconds: float | None = None) ->
 
 def announce(market: Market, lot: Lot, mechanism: str, award: Award) -> Outcome:
     problem, seats = lot.problem, award.seats
-    reserve = math.inf if market.reserve is None else market.reserve
     busy = {ap for ap, _, _ in seats.values()}
     payments = {}
     for number, price in sorted(award.payments.items()):
         ap = market.aps[number]
         # Scaling and capping a threshold leave it a threshold. Only rounding could put it below the bid.
-        payment = max(ap.bid, min(price * (1 + ap.advantage), reserve))
+        payment = max(ap.bid, min(price * (1 + ap.advantage), market.reserve_for(ap)))
         if payment > 0 or number in busy:
             payments[number] = payment
 

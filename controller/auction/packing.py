@@ -1,4 +1,4 @@
-"""Customers seated on APs, within each AP's airtime and uplink. Nothing here knows a bid.
+"""Customers seated on APs, within each AP's airtime and its line each way. Nothing here knows a bid.
 
 A *seat* is a link's number. These functions run as they stand on lists of objects, and `compiled` has
 Numba run the same ones on arrays of records. So they keep to loops, numbers, tuples and lists, and
@@ -40,6 +40,7 @@ class _Seat:
 @dataclass(slots=True)
 class _Customer:
     demand_mbps: float
+    up_mbps: float
     gain: float
     first_option: int
     options: int
@@ -55,6 +56,7 @@ class _Customer:
 @dataclass(slots=True)
 class _Ap:
     spare_mbps: float
+    spare_up_mbps: float
     first_seat: int
     first_guest: int
     last_guest: int
@@ -90,9 +92,22 @@ def empty_packing(problem: Problem, links: Links, table: Table = _objects) -> Pa
         table(_Seat, [links.customer, links.ap, links.radio, links.airtime, next_option, next_on_ap]),
         table(
             _Customer,
-            [problem.demand_mbps, problem.gain, first_option, options, none, none, none, zero, zero],
+            [
+                problem.demand_mbps,
+                problem.up.demand_mbps,
+                problem.gain,
+                first_option,
+                options,
+                none,
+                none,
+                none,
+                zero,
+                zero,
+            ],
         ),
-        table(_Ap, [problem.capacity_mbps + SLACK, first_seat, empty, empty]),
+        table(
+            _Ap, [problem.capacity_mbps + SLACK, problem.up.capacity_mbps + SLACK, first_seat, empty, empty]
+        ),
         table(_Radio, [problem.free_airtime + SLACK]),
     )
 
@@ -145,6 +160,7 @@ def fits(packing: Packing, seat: int) -> bool:
     it = seats[seat]
     return (
         customers[it.customer].demand_mbps <= aps[it.ap].spare_mbps
+        and customers[it.customer].up_mbps <= aps[it.ap].spare_up_mbps
         and it.airtime <= radios[it.radio].spare_airtime
     )
 
@@ -159,6 +175,7 @@ def free_seat(packing: Packing, customer: int, avoiding: int) -> int:
             demand <= aps[it.ap].spare_mbps
             and it.airtime <= radios[it.radio].spare_airtime
             and it.ap != avoiding
+            and customers[customer].up_mbps <= aps[it.ap].spare_up_mbps
         ):
             break
         seat = it.next_option
@@ -173,6 +190,7 @@ def move(packing: Packing, customer: int, seat: int) -> Move:
     if old != NONE:
         ap = aps[seats[old].ap]
         ap.spare_mbps += mover.demand_mbps
+        ap.spare_up_mbps += mover.up_mbps
         radios[seats[old].radio].spare_airtime += seats[old].airtime
         if mover.previous_guest == NONE:
             ap.first_guest = mover.next_guest
@@ -185,6 +203,7 @@ def move(packing: Packing, customer: int, seat: int) -> Move:
     if seat != NONE:
         ap = aps[seats[seat].ap]
         ap.spare_mbps -= mover.demand_mbps
+        ap.spare_up_mbps -= mover.up_mbps
         radios[seats[seat].radio].spare_airtime -= seats[seat].airtime
         if ap.last_guest == NONE:
             ap.first_guest = customer
@@ -305,10 +324,12 @@ def _direct_moves(packing: Packing, ap: int, guests: list[int]) -> list[Move]:
         if seat == NONE:
             break
         aps[seats[seat].ap].spare_mbps -= customers[guest].demand_mbps
+        aps[seats[seat].ap].spare_up_mbps -= customers[guest].up_mbps
         radios[seats[seat].radio].spare_airtime -= seats[seat].airtime
         moves.append((guest, seat))
     for guest, seat in moves:
         aps[seats[seat].ap].spare_mbps += customers[guest].demand_mbps
+        aps[seats[seat].ap].spare_up_mbps += customers[guest].up_mbps
         radios[seats[seat].radio].spare_airtime += seats[seat].airtime
     return moves
 
@@ -328,6 +349,7 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
         seat, it = following, seats[following]
         following = it.next_option
         mbps_short = customers[customer].demand_mbps - aps[it.ap].spare_mbps
+        up_short = customers[customer].up_mbps - aps[it.ap].spare_up_mbps
         airtime_short = it.airtime - radios[it.radio].spare_airtime
         if mbps_short == math.inf:
             continue
@@ -343,7 +365,7 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
             can_leave = free_seat(packing, number, it.ap) != NONE
             cost = _COST_WITH_A_FREE_SEAT if can_leave else _COST_WITHOUT
             cost += guest.struggles + _COST_OF_AIRTIME * (it.airtime - freed)
-            if guest.demand_mbps < mbps_short or freed < airtime_short:
+            if guest.demand_mbps < mbps_short or freed < airtime_short or guest.up_mbps < up_short:
                 too_small.append((cost, number, freed))
             elif can_leave:
                 return seat, [number], work
@@ -362,8 +384,9 @@ def _cheapest_eviction(packing: Packing, customer: int, worth: float) -> tuple[i
                 break
             evicted.append(number)
             mbps_short -= customers[number].demand_mbps
+            up_short -= customers[number].up_mbps
             airtime_short -= freed
-            if mbps_short <= 0 and airtime_short <= 0:
+            if mbps_short <= 0 and airtime_short <= 0 and up_short <= 0:
                 least_cost, best_seat = total, seat
                 best_evicted, evicted = evicted, best_evicted
                 break

@@ -44,6 +44,13 @@ class Links:
 
 
 @dataclass(frozen=True)
+class Upstream:
+    capacity_mbps: Floats
+    """By AP, and infinite where there is no limit."""
+    demand_mbps: Floats
+
+
+@dataclass(frozen=True)
 class Problem:
     """Everything about a market except its bids. Whatever is worked out from this alone is bid-free."""
 
@@ -56,6 +63,7 @@ class Problem:
     current_ap: Indices
     current_radio: Indices
     """Where each customer is now, or a negative number: ANY_RADIO, or one that matches nothing."""
+    upstream: Upstream | None = None
 
     @classmethod
     def of(cls, market: Market) -> "Problem":
@@ -88,7 +96,15 @@ class Problem:
             Links(customer, ap_of_radio[radio], radio, airtime).where(np.lexsort((airtime, customer))),
             np.array([ap_number.get(c.current_ap or "", -1) for c in market.customers], np.intp),
             np.array([current_radio(customer) for customer in market.customers], np.intp),
+            Upstream(
+                np.array([np.inf if ap.upload_mbps is None else ap.upload_mbps for ap in market.aps], float),
+                np.array([customer.upload_mbps for customer in market.customers], float),
+            ),
         )
+
+    @cached_property
+    def up(self) -> Upstream:
+        return self.upstream or Upstream(np.full(len(self.capacity_mbps), np.inf), np.zeros(len(self.gain)))
 
     @cached_property
     def usable_links(self) -> Links:
@@ -97,6 +113,7 @@ class Problem:
         return links.where(
             (links.airtime <= self.free_airtime[links.radio] + SLACK)
             & (self.demand_mbps[links.customer] <= self.capacity_mbps[links.ap] + SLACK)
+            & (self.up.demand_mbps[links.customer] <= self.up.capacity_mbps[links.ap] + SLACK)
         )
 
     def seats(self, links: Links) -> list[list[Seat]]:

@@ -121,12 +121,14 @@ class Program:
         """Equations 3, 5 and 6, each divided by its limit so that the solver's tolerance is relative."""
         problem = self._problem
         variables = [self._variable_for((pair,)) for pair in offer]
-        uplink, airtimes = [], defaultdict(list)
+        uplink, upstream, airtimes = [], [], defaultdict(list)
         for variable, (customer, (_, radio, airtime)) in zip(variables, offer, strict=True):
             self._model += variable <= leased
             uplink.append(_share(problem.demand_mbps[customer], problem.capacity_mbps[ap]) * variable)
+            if share := _share(problem.up.demand_mbps[customer], problem.up.capacity_mbps[ap]):
+                upstream.append(share * variable)
             airtimes[radio].append(_share(airtime, problem.free_airtime[radio]) * variable)
-        for shares in (uplink, *airtimes.values()):
+        for shares in filter(None, (uplink, upstream, *airtimes.values())):
             self._model += pulp.lpSum(shares) <= leased
         return variables
 

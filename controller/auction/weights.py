@@ -30,6 +30,10 @@ class Weights:
             np.floor((problem.capacity_mbps[links.ap] + 2 * SLACK) / demand),
             (problem.free_airtime[links.radio] + SLACK) / np.maximum(links.airtime, _TINY),
         )
+        up_mbps = np.maximum(problem.up.demand_mbps[links.customer], _TINY * _TINY)
+        would_fit = np.minimum(
+            would_fit, np.floor((problem.up.capacity_mbps[links.ap] + 2 * SLACK) / up_mbps)
+        )
         self._chance = np.minimum(1.0, would_fit / np.bincount(links.ap)[links.ap])
         self._ap, self._customer = links.ap, links.customer
 

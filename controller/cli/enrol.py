@@ -7,12 +7,13 @@ from controller.enrolment.registrar import Registrar
 from controller.exchange.throttle import is_name
 from controller.files import InputError
 from controller.files.demand import parse_mac
+from controller.ledger.credentials import enrolled_as
 from controller.settings import load_settings
 
 
 @click.command()
 @click.argument("ap")
-@click.option("--owner", help="Whom statements name. By default, the AP.")
+@click.option("--owner", help="Whom statements name. By default whoever it was, or else the AP.")
 @click.option("--hours", type=click.IntRange(1, 24 * 90), default=72, help="How long the token lasts.")
 @click.option("--bssid", "bssids", multiple=True, help="Bind this BSSID to the AP, taking it from any other.")
 @zone_option
@@ -20,13 +21,13 @@ from controller.settings import load_settings
 def command(
     ap: str, owner: str | None, hours: int, bssids: tuple[str, ...], zone: str | None, config: Path
 ) -> None:
-    """Print a one-time token with which AP gets its certificate."""
+    """Print a one-time token with which AP gets its certificate. Another --zone moves it there."""
     if not is_name(ap):
         raise InputError(
             "AP: must be up to 64 letters, digits, dots, dashes or underscores, "
             "and start with a letter or digit"
         )
-    owner = (owner or "").strip() or ap
+    owner = (owner or "").strip()
     if not owner.isprintable() or len(owner) > 200:
         raise InputError("--owner: must be one line of at most 200 printable characters")
     try:
@@ -36,6 +37,15 @@ def command(
     settings = load_settings(config)
     zone = one_zone(settings.zones, zone)
     with open_ledger(settings, create=True) as ledger:
-        token = Registrar(settings.enrolment, ledger).invite(ap, zone, owner, hours * 3600, pinned)
+        old_owner, old_zone = enrolled_as(ledger, ap) or (ap, zone)
+        token = Registrar(settings.enrolment, ledger).invite(
+            ap, zone, owner or old_owner, hours * 3600, pinned
+        )
+    if old_zone != zone:
+        click.echo(
+            f"{ap} has moved from {old_zone} to {zone}, with its earnings and trust. "
+            "It can win again once it has used the token and restarted.",
+            err=True,
+        )
     click.echo(f"Within {hours} hours, run `airlease-agent enrol TOKEN` on {ap} with this token:", err=True)
     click.echo(token)

@@ -5,11 +5,13 @@ import gc
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 
 import prometheus_client
 import structlog
 
 from controller.auction.mechanisms import MECHANISMS
+from controller.enrolment.expiry import expiry_dates, expiry_warnings
 from controller.enrolment.registrar import Registrar
 from controller.exchange.exchange import Exchange
 from controller.exchange.metrics import Metrics
@@ -28,6 +30,9 @@ class Controller:
         prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
         metrics = Metrics(settings)
         prometheus_client.ProcessCollector(registry=metrics.registry)
+        # As they were at start-up: a renewed file is of no use until the restart.
+        for name, date in expiry_dates(settings).items():
+            metrics.certificate_expiry.labels(name).set(date.timestamp())
         self.exchange = Exchange(settings, ledger, metrics)
         self.stop = asyncio.Event()
         http, enrolment = settings.http, settings.enrolment
@@ -72,6 +77,7 @@ class Controller:
 
 def warnings(settings: Settings) -> Iterator[str]:
     """Settings that are allowed, but seldom meant."""
+    yield from expiry_warnings(expiry_dates(settings), datetime.now(UTC))
     if not MECHANISMS[settings.market.mechanism].truthful:
         yield f"market.mechanism: {settings.market.mechanism} can be gamed; an owner may gain by a false bid"
     if not settings.enrolment.required:

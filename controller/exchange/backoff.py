@@ -27,6 +27,9 @@ class Backoffs:
             seconds = self.next_seconds(name, now)
             self._waits[name] = (now + seconds, seconds)
 
+    def has_waited(self, name: str) -> bool:
+        return name in self._waits
+
     def forgive(self, name: str) -> None:
         self._waits.pop(name, None)
 

@@ -13,7 +13,7 @@ from controller.auction.check import Inspector
 from controller.auction.market import Market, Outcome
 from controller.auction.mechanisms import Lot, announce, clear, decide, pose
 from controller.auction.problem import Award
-from controller.exchange.worker import Worker
+from controller.exchange.worker import FrozenError, Worker
 from controller.ledger.archive import begin_archive
 
 T = TypeVar("T")
@@ -66,6 +66,7 @@ class Clearer:
         self._mechanism, self._exact_seconds = mechanism, exact_seconds
         self._worker = Worker()
         self._exact_worker = Worker() if mechanism == "optimal" else None
+        self.on_frozen: Callable[[], None] = lambda: None
         self._compiling: asyncio.Task[None] | None = None
         self._rewarming: asyncio.Task[None] | None = None
 
@@ -115,6 +116,13 @@ class Clearer:
                 self._rewarming = asyncio.create_task(self._warm_up_exact())
         mechanism = "clock" if self._exact_worker else self._mechanism
         try:
-            return mechanism, await self._worker.call(decide, lot, mechanism), time.monotonic() - started
-        except BrokenProcessPool:
-            raise ClearingError("the auction's process died; it may have run out of memory") from None
+            try:
+                award = await self._worker.call(decide, lot, mechanism)
+            except FrozenError:
+                # The same lot gives the same award. A time limit, in its place, would let bids decide.
+                self.on_frozen()
+                award = await self._worker.call(decide, lot, mechanism)
+        except BrokenProcessPool as error:
+            how = "froze twice" if isinstance(error, FrozenError) else "died; it may have run out of memory"
+            raise ClearingError(f"the auction's process {how}") from None
+        return mechanism, award, time.monotonic() - started

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Protocol, TypeVar
 
+import structlog
+
 from ap_agent import protocol
 from controller.auction.market import Market
 from controller.exchange.clearing import Cleared
@@ -14,17 +16,21 @@ from controller.exchange.freeze import Books, freeze
 from controller.exchange.messages import encode_directive
 from controller.exchange.metrics import Metrics
 from controller.exchange.plan import Groundwork, Plan, make_plan
-from controller.exchange.screening import unclaimed
+from controller.exchange.screening import STRANGERS, unclaimed
 from controller.exchange.zone import Zone
 from controller.ledger import epochs, leases, registry
 from controller.ledger.database import ConflictError, Ledger
 from controller.ledger.epochs import Standing
 from controller.settings import Settings
 
+log = structlog.get_logger()
+
 T = TypeVar("T")
 
 ATTEMPTS = 3
 """At clearing an epoch whose customers or budget another zone keeps taking."""
+_STRANGERS_LOGGED = 20
+"""At one close."""
 
 
 class Auctioneer(Protocol):
@@ -59,6 +65,7 @@ class Closer:
     ) -> None:
         self._zone, self._settings, self._ledger, self._metrics = zone, settings, ledger, metrics
         self._auctioneer, self._publish, self._clock = auctioneer, publish, clock
+        self._strangers: Mapping[str, str] = {}
         self.in_step = False
         """Whether the zone is known to agree with the ledger."""
         self.committing = asyncio.Lock()
@@ -87,6 +94,7 @@ class Closer:
                 books, seating=zone.seating(books.now), lobby=zone.reception.lobby(books.now)
             )
         frozen = await asyncio.to_thread(freeze, books, standing, self._settings)
+        self._log_strangers(frozen.left_out)
         cleared, ground = await self._auctioneer.clear(
             frozen.market, frozen.left_out, lambda: Groundwork(books, frozen)
         )
@@ -109,3 +117,10 @@ class Closer:
             plan.summary, list(frozen.left_out.values()), spent / cap if cap else float(cap == 0)
         )
         return plan
+
+    def _log_strangers(self, left_out: Mapping[str, str]) -> None:
+        """Such an AP gets no directive, so only the operator can find out why. Each is named once."""
+        strangers = {ap: reason for ap, reason in left_out.items() if reason in STRANGERS}
+        for ap, reason in sorted(strangers.items() - self._strangers.items())[:_STRANGERS_LOGGED]:
+            log.warning("ap_left_out", zone=self._zone.name, ap=ap, reason=reason)
+        self._strangers = strangers

@@ -25,6 +25,9 @@ IN_FLIGHT = 2000
 KEEPALIVE_SECONDS = 10
 SUBSCRIBE_SECONDS = 30
 TOPICS_PER_PACKET = 1000
+SUSPECT_BYTES = 16 * 1024
+"""A broker answers a packet over its limit by hanging up. None has a limit below this."""
+DISTRUST_SECONDS = 600
 
 Receiver = Callable[[str, bytes, bool], None]
 """Takes the topic, the payload, and whether the message was retained."""
@@ -64,10 +67,18 @@ class Connection:
         self._work, self._topics_changed = asyncio.Event(), asyncio.Event()
         self.connected = False
         self._first_connected_at: float | None = None
+        self._connected_at = math.inf
+        self._suspect_bytes: int | None = None
+        self._too_large = (math.inf, 0.0)
+        """The size that the broker seems to refuse, and until when that is believed."""
+        self.on_dropped: Callable[[], None] = lambda: None
         self.problem: str | None = "not yet connected to the broker"
 
     def seconds_since_first_connected(self) -> float:
         return 0.0 if self._first_connected_at is None else time.monotonic() - self._first_connected_at
+
+    def seconds_connected(self) -> float:
+        return time.monotonic() - self._connected_at if self.connected else 0.0
 
     def set_topics(self, topics: set[str]) -> None:
         if topics != self._topics:
@@ -116,7 +127,8 @@ class Connection:
             subscribed = await self._resubscribe(client, set())
             log.info("broker_connected", host=self._settings.host, port=self._settings.port)
             self.connected, self.problem = True, None
-            self._first_connected_at = self._first_connected_at or time.monotonic()
+            self._connected_at = time.monotonic()
+            self._first_connected_at = self._first_connected_at or self._connected_at
             self._on_change(True)
             try:
                 async with asyncio.TaskGroup() as tasks:
@@ -126,10 +138,19 @@ class Connection:
                     await anext(client.messages)
             finally:
                 self.connected = False
-                for key, message in self._unacknowledged.values():
-                    self._outbox.setdefault(key, message)
-                self._unacknowledged.clear()
+                self._queue_again()
                 self._on_change(False)
+
+    def _queue_again(self) -> None:
+        """The largest go last. A size in flight at two hang-ups running is taken to be their cause."""
+        lost = sorted(self._unacknowledged.values(), key=lambda item: len(item[1][1]))
+        self._unacknowledged.clear()
+        for key, message in lost:
+            self._outbox.setdefault(key, message)
+        sizes = [len(payload) for _, (_, payload) in lost if len(payload) > SUSPECT_BYTES]
+        if sizes and self._suspect_bytes and sizes[-1] >= self._suspect_bytes:
+            self._too_large = (self._suspect_bytes, time.monotonic() + DISTRUST_SECONDS)
+        self._suspect_bytes = sizes[-1] if sizes else None
 
     async def _follow_topics(self, client: aiomqtt.Client, subscribed: set[str]) -> None:
         while await self._topics_changed.wait():
@@ -194,13 +215,23 @@ class Connection:
             self._work.clear()
             while self._outbox and len(self._unacknowledged) < IN_FLIGHT:
                 key, message = self._outbox.popitem(last=False)
-                self._unacknowledged[paho.publish(*message, qos=1).mid] = (key, message)
+                if len(message[1]) >= self._too_large[0] and time.monotonic() < self._too_large[1]:
+                    log.error("message_too_large_for_broker", topic=message[0], bytes=len(message[1]))
+                    self.on_dropped()
+                    self._settled(key)
+                else:
+                    self._unacknowledged[paho.publish(*message, qos=1).mid] = (key, message)
             await self._work.wait()
 
     def _acknowledged(self, mid: int) -> None:
-        key, _ = self._unacknowledged.pop(mid, (None, None))
+        key, (_, payload) = self._unacknowledged.pop(mid, (None, ("", b"")))
+        if self._suspect_bytes and len(payload) >= self._suspect_bytes:
+            self._suspect_bytes = None
         if self._outbox:
             self._work.set()
+        self._settled(key)
+
+    def _settled(self, key: Hashable) -> None:
         for done, waiting in self._flushes.items():
             waiting.discard(key)
             if not waiting:

@@ -1,7 +1,6 @@
 """The leases that are not yet settled, and the evidence that gathers for each."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Container, Hashable, Iterable, Mapping
 
 from ap_agent.protocol import Account
 from controller.exchange.messages import Observation
@@ -10,6 +9,7 @@ from controller.ledger.settlement import Evidence, Lease, Seat, Settlement, sett
 
 SETTLE_AFTER_EPOCHS = 2
 """A lease ends one epoch after it began, and the operator gets one more to say what it saw."""
+MOST_SHARE = 1.25
 
 
 def _name(lease: Lease, seat: Seat) -> Hashable:
@@ -18,7 +18,10 @@ def _name(lease: Lease, seat: Seat) -> Hashable:
 
 
 class OpenLeases:
-    def __init__(self) -> None:
+    def __init__(self, epoch_seconds: float | None = None) -> None:
+        self._epoch_seconds = epoch_seconds
+        self.being_paid: Container[LeaseKey] = ()
+        """Evidence for these would come too late."""
         self._leases: dict[LeaseKey, Lease] = {}
         self._evidence: dict[LeaseKey, Evidence] = {}
         self._stored: dict[LeaseKey, Evidence] = {}
@@ -37,7 +40,10 @@ class OpenLeases:
         self._leases, self._evidence, self._stored, self._seats = {}, {}, {}, {}
         for lease, evidence in stored:
             self.add(lease, evidence)
-        self._evidence.update((key, item) for key, item in unstored.items() if key in self._leases)
+        for key in unstored.keys() & self._leases.keys():
+            ours, theirs = unstored[key], self._stored[key]
+            later = max(ours, theirs, key=lambda item: (item.final, item.held_seconds, item.acknowledged))
+            self._evidence[key] = later.with_observations_of(theirs).with_observations_of(ours)
 
     def account(self, ap: str, account: Account) -> Lease | None:
         """Take an AP's account, and return its lease unless the account is a repeat or an older one."""
@@ -57,24 +63,41 @@ class OpenLeases:
             carried,
             account.cause,
             before.witnessed,
+            before.witnessed_up,
+            before.excused,
+            account.upload_mbps,
         )
         return lease
 
-    def observe(self, observation: Observation) -> Lease | None:
+    def find(self, observation: Observation) -> tuple[Lease, int, float] | None:
+        """The lease and the seat that it is about, and the share delivered."""
         customer, ap = observation.customer, observation.welcomed_by
         found = self._seats.get(observation.epoch, {}).get((customer, ap) if ap else customer)
-        if found is None:
+        if found is None or (found[0].epoch, found[0].ap) in self.being_paid:
             return None
-        lease, seat = found
-        before = self._evidence[lease.epoch, lease.ap]
-        witnessed = {**before.witnessed, seat: observation.share(lease.seats[seat].demand_mbps)}
-        self._evidence[lease.epoch, lease.ap] = replace(before, witnessed=witnessed)
+        lease, seat = found[0], found[0].seats[found[1]]
+        due_mbps = lease.upload_due_mbps(seat) if observation.direction == "up" else seat.demand_mbps
+        return *found, observation.share(due_mbps, MOST_SHARE)
+
+    def observe(self, observation: Observation, excused: bool = False) -> Lease | None:
+        if (found := self.find(observation)) is None:
+            return None
+        lease, seat, share = found
+        if observation.reachable or lease.seats[seat].claimed:  # Or the AP was sent one that it never named.
+            shares, excuses = {seat: share}, frozenset([seat] if excused else [])
+            is_up = observation.direction == "up"
+            news = Evidence(
+                witnessed={} if is_up else shares, witnessed_up=shares if is_up else {}, excused=excuses
+            )
+            self._evidence[lease.epoch, lease.ap] = self._evidence[
+                lease.epoch, lease.ap
+            ].with_observations_of(news)
         return lease
 
     def due(self, epoch: int, deadline_epochs: int) -> list[Settlement]:
         """Counting in epochs, not seconds, means that an outage of ours costs no owner its report."""
         return [
-            settle(lease, self._evidence[key])
+            settle(lease, self._evidence[key], self._epoch_seconds)
             for key, lease in self._leases.items()
             if epoch - lease.epoch
             >= (SETTLE_AFTER_EPOCHS if self._evidence[key].final or not lease.seats else deadline_epochs)

@@ -15,6 +15,8 @@ LEAST_OF_DECLARED, MOST_OF_DECLARED = 0.25, 2.0
 WORTH_CHANGING = 0.25
 # People walk: a handset's scan goes stale sooner than its demand.
 SCAN_LIFE_SECONDS = 120
+# No demand lives longer, so after this a peer cannot bring a withdrawn one back.
+WITHDRAWAL_SECONDS = 86_400
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +55,8 @@ class DemandBook:
         self.needs: dict[str, Need] = {}
         self._by_mac: dict[str, str] = {}
         self._by_identity: dict[str, str] = {}
+        self.withdrawn_at: dict[str, float] = {}
+        """Oldest first, near enough."""
         self._present: dict[str | None, str] = {}
 
     def apply(self, customers: Sequence[Demand], withdraw: Iterable[str], now: float) -> None:
@@ -61,10 +65,14 @@ class DemandBook:
             raise RefusedError("full", f"the zone would exceed limits.customers_per_zone ({self._limit})")
         for customer in withdraw:
             self._remove(customer)
+            self.withdrawn_at.pop(customer, None)
+            self.withdrawn_at[customer] = now
         for demand in customers:
+            self.withdrawn_at.pop(demand.id, None)
             if demand.identity in self._present:
                 self._remove(self._present[demand.identity])
             before = self._remove(demand.id)
+            self._take_names(demand)
             if before:  # With one string object for a customer, a close looks its links up by address.
                 demand = replace(demand, id=before.demand.id)
             if before and before.demand.demand_mbps == demand.demand_mbps:
@@ -74,6 +82,13 @@ class DemandBook:
             self._by_mac.update(dict.fromkeys(demand.macs, demand.id))
             if demand.identity:
                 self._by_identity[demand.identity] = demand.id
+
+    def last_word_at(self, customer: str) -> float:
+        """When the operator last declared or withdrew its demand, as far as this controller knows."""
+        need = self.needs.get(customer)
+        return (
+            need.received_at if need and not need.by_presence else self.withdrawn_at.get(customer, -math.inf)
+        )
 
     def note_presence(self, station: Station, demand: Demand, now: float) -> None:
         """Begin or renew this demand for the station, unless the operator has declared its own."""
@@ -107,11 +122,30 @@ class DemandBook:
 
     def expire(self, now: float, offloaded: Mapping[str, object]) -> None:
         """Drop lapsed demand, and the measurements of customers who are back on cellular."""
+        surplus = len(self.withdrawn_at) - self._limit
+        for n, (customer, at) in enumerate(list(self.withdrawn_at.items())):
+            if n >= surplus and now - at < WITHDRAWAL_SECONDS:
+                break
+            del self.withdrawn_at[customer]
         for customer, need in list(self.needs.items()):
             if need.seconds_left(now) <= 0:
                 self._remove(customer)
             elif need.mbps != need.demand.demand_mbps and customer not in offloaded:
                 self.needs[customer] = replace(need, mbps=need.demand.demand_mbps)
+
+    def _take_names(self, demand: Demand) -> None:
+        """One station is one customer. Whoever had these names loses them, and goes if it has no other."""
+        holders = {self._by_mac.get(mac) for mac in demand.macs} | {
+            self._by_identity.get(demand.identity or "")
+        }
+        for holder in filter(None, holders):
+            need = self.needs[holder]
+            macs = tuple(mac for mac in need.demand.macs if mac not in demand.macs)
+            identity = None if need.demand.identity == demand.identity else need.demand.identity
+            if macs or identity:
+                self.needs[holder] = replace(need, demand=replace(need.demand, macs=macs, identity=identity))
+            else:
+                self._remove(holder)
 
     def _remove(self, customer: str) -> Need | None:
         need = self.needs.pop(customer, None)

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import math
 import time
 import traceback
 from collections.abc import Awaitable, Callable, Iterable, Mapping
@@ -22,6 +23,7 @@ from controller.exchange.messages import PLACEMENT, WELCOME, ZoneChannel, in_par
 from controller.exchange.metrics import Metrics
 from controller.exchange.settling import settle_due
 from controller.exchange.zone import Zone
+from controller.ledger import terms
 from controller.ledger.database import ConflictError, Ledger, LedgerUnavailableError
 from controller.ledger.epochs import EpochSummary
 from controller.ledger.terms import DeposedError
@@ -30,6 +32,8 @@ from controller.settings import Settings
 log = structlog.get_logger()
 
 COLLECT_EPOCHS = 50
+LEAST_STALL_SECONDS = 20.0
+"""Compiling the search for a first large market can take nearly this long."""
 
 _LOGGED = ("epoch", "mode", "bids", "winners", "customers", "offloaded", "moves", "amount_micros", "welcomes")
 _CAUSES = {LedgerUnavailableError: "ledger", ConflictError: "conflict", ClearingError: "clearing"}
@@ -47,8 +51,14 @@ class EpochLoop:
         self._warm = False
         self._write_problem: str | None = None
         self._closer = Closer(zone, settings, ledger, metrics, self._clearer, broker.publish_state)
-        self.leadership = Leadership(ledger, zone.name, name, self._rules.takeover_seconds, self._able)
+        self.leadership = Leadership(
+            ledger, zone.name, name, self._rules.takeover_seconds, self._able, self._has_heard_the_aps
+        )
         self.backlog = Backlog()
+        self._progress_at = math.inf
+        self._following = asyncio.Lock()
+        self._clearer.on_frozen = self._auction_froze
+        self.on_caught_up: Callable[[], None] = lambda: None
         self.on_epoch: Callable[[EpochSummary], None] = lambda _: None
         metrics.leader.labels(zone.name).set_function(lambda: self.leadership.term is not None)
         metrics.ledger_up.labels(zone.name).set_function(lambda: self.problem is None)
@@ -58,6 +68,28 @@ class EpochLoop:
         """What is wrong with the ledger, if anything."""
         return self.leadership.problem or self._write_problem
 
+    @property
+    def stall(self) -> str | None:
+        """Set while it leads, has the broker, and yet closes nothing."""
+        seconds = max(2 * self._rules.epoch_seconds + self._rules.grace, LEAST_STALL_SECONDS)
+        waited = min(time.monotonic() - self._progress_at, self._broker.seconds_connected())
+        if self.leadership.term is None or waited < seconds:
+            return None
+        return f"no epoch is closing: zone {self.zone.name} has had none for {seconds:g} s"
+
+    async def follow(self, afresh: bool = False) -> None:
+        """Read the leader's epochs, to answer for its leases now and to keep them on taking over."""
+        async with self._following:
+            if self.leadership.problem and not self._closer.in_step:
+                raise LedgerUnavailableError(self.leadership.problem)
+            pulse = self.leadership.pulse
+            if afresh and self.leadership.term is None:
+                pulse = await asyncio.to_thread(terms.read_pulse, self._ledger, self.zone.name)
+            if pulse and pulse.epoch > self.zone.epoch and self.leadership.term is None:
+                self.zone.books(time.monotonic())
+                await self._closer.catch_up(pulse.epoch)
+                self.on_caught_up()
+
     async def run(self) -> None:
         await self._clearer.warm_up()
         await self._listen_first()
@@ -66,7 +98,7 @@ class EpochLoop:
             if (term := self.leadership.term) is None:
                 await self._stand_by()
             else:
-                await self._lead(term)
+                await self._lead_until_deposed(term)
 
     async def stop(self, task: asyncio.Task[None]) -> None:
         """End `run`, but never between a commit and its directives, and keep the evidence gathered."""
@@ -78,7 +110,15 @@ class EpochLoop:
             await self._guarded(self._settle(term))
 
     def _able(self) -> bool:
-        return self._warm and self._broker.connected
+        return self._warm and self._broker.connected and self.stall is None
+
+    def _has_heard_the_aps(self) -> bool:
+        """After the broker returns, they need a while to come back and bid."""
+        return self._broker.seconds_connected() >= self._rules.epoch_seconds / 2
+
+    def _auction_froze(self) -> None:
+        self._metrics.restarts.labels(self.zone.name).inc()
+        self._log.error("auction_process_frozen")
 
     async def _listen_first(self) -> None:
         """Hear an epoch's bids before leading, and use the wait on what would slow the first close."""
@@ -93,19 +133,34 @@ class EpochLoop:
             await self._stand_by()
 
     async def _stand_by(self) -> None:
-        """Follow the leader's epochs, to answer for assignments now and to keep them on taking over."""
-        pulse = self.leadership.pulse
         self._write_problem = None
         self._clearer.expect(len(self.zone.demand.needs))
-        if pulse and pulse.epoch != self.zone.epoch:
-            self.zone.books(time.monotonic())
-            with suppress(LedgerUnavailableError):
-                await self._closer.catch_up(pulse.epoch, since_epoch=pulse.epoch)
+        with suppress(LedgerUnavailableError):
+            await self.follow()
         await asyncio.sleep(self.leadership.beat_seconds / 4)
+
+    async def _lead_until_deposed(self, term: int) -> None:
+        """Whatever a close is stuck on, it ends once another has taken over."""
+        self._progress_at = time.monotonic()
+        leading, stall = asyncio.create_task(self._lead(term)), None
+        try:
+            while self.leadership.term == term and not leading.done():
+                if stall is None and self.stall:
+                    self._log.error("stepping_down", cause=self.stall)
+                stall = self.stall
+                await asyncio.wait([leading], timeout=self.leadership.beat_seconds)
+        finally:
+            leading.cancel()
+            await asyncio.wait([leading])
+        self._closer.in_step, self._progress_at = False, math.inf
+        self._metrics.clear_last_close(self.zone.name)
+        if not leading.cancelled():
+            leading.result()
 
     async def _lead(self, term: int) -> None:
         """The first close is at once: the last leader may have died with its directives unsent."""
-        self._closer.in_step = False
+        async with self._following:
+            self._closer.in_step = False
         close_at, length = time.monotonic(), self._rules.epoch_seconds
         while self.leadership.term == term:
             if not self._broker.connected:
@@ -122,7 +177,6 @@ class EpochLoop:
             # A late close starts a new rhythm. Catching up would cut the next leases short.
             close_at = max(close_at + length, time.monotonic())
             await asyncio.sleep(close_at - time.monotonic())
-        self._metrics.clear_last_close(self.zone.name)
 
     async def _sit_out_broker(self, term: int) -> None:
         """Lease nothing that cannot be published. Once the broker is back, give the agents time to bid."""
@@ -158,7 +212,8 @@ class EpochLoop:
     async def _close(self, term: int) -> None:
         books = self.zone.books(time.monotonic())
         plan = await self._closer.close(term, books)
-        self._write_problem = None
+        self._write_problem, self._progress_at = None, time.monotonic()
+        self.on_caught_up()
 
         await self._broker.flushed(self._rules.epoch_seconds)
         seconds = time.monotonic() - books.now

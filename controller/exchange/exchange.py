@@ -1,26 +1,31 @@
 """The zones of one controller, joined to one broker connection and one ledger."""
 
 import asyncio
-import json
 import secrets
 import socket
 import time
-from dataclasses import replace
+from collections import Counter, deque
+from collections.abc import Iterable
 from functools import partial
 
 from ap_agent import protocol
-from controller.exchange import messages
+from controller.exchange import messages, peers
 from controller.exchange.connection import Connection
 from controller.exchange.epochs import EpochLoop
 from controller.exchange.faults import Faults
-from controller.exchange.messages import ObservationBatch, PeerMessage, RefusedError, parse, zone_topic
+from controller.exchange.messages import Fate, Observation, ObservationBatch, RefusedError, parse, zone_topic
 from controller.exchange.metrics import Metrics
 from controller.exchange.zone import Zone
+from controller.files import InputError
 from controller.files.demand import DemandBatch
 from controller.ledger.database import Ledger
 from controller.settings import Settings
 
 FLUSH_ON_STOP_SECONDS = 5
+
+
+class LeaderUnreachableError(InputError):
+    """What a standby was given would be lost."""
 
 
 class Exchange:
@@ -35,6 +40,13 @@ class Exchange:
             zone: EpochLoop(Zone(zone, settings, metrics), settings, ledger, self.broker, metrics, self.name)
             for zone in settings.zones
         }
+        self.broker.on_dropped = metrics.dropped.inc
+        most = settings.limits.customers_per_zone
+        self._early: dict[str, deque[Observation]] = {zone: deque(maxlen=most) for zone in self.loops}
+        self._unheard: dict[str, set[str]] = {zone: set() for zone in self.loops}
+        """The APs that have not bid since the broker came back, and may have missed a directive."""
+        for loop in self.loops.values():
+            loop.on_caught_up = partial(self._observe_early, loop)
 
     async def _subscribe(self) -> None:
         """Keep the subscriptions in step with who is flooding."""
@@ -49,7 +61,7 @@ class Exchange:
             await asyncio.sleep(min(0.5, self.settings.market.epoch_seconds))
 
     def problems(self) -> list[str]:
-        found = [self.broker.problem, *(loop.problem for loop in self.loops.values())]
+        found = [self.broker.problem, *(loop.problem or loop.stall for loop in self.loops.values())]
         return list(dict.fromkeys(problem for problem in found if problem))
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -68,22 +80,19 @@ class Exchange:
     def submit_demand(self, zone: str, batch: DemandBatch) -> None:
         """Demand that came by HTTP, and so to this controller alone."""
         self.loops[zone].zone.demand.apply(batch.customers, batch.withdraw, time.monotonic())
-        if self._has_peers:
-            header = {"origin": self.name, "kind": "change"}
-            withdrawn = (json.dumps(customer).encode() for customer in batch.withdraw)
-            for payload in (
-                *messages.in_parts(header, "withdraw", withdrawn),
-                *messages.demand_parts(header, batch.customers),
-            ):
-                self.broker.publish_event(zone_topic(zone, "peers"), payload)
+        self._tell_peers(zone, peers.change(self.name, batch))
 
-    def submit_observations(self, zone: str, batch: ObservationBatch) -> None:
-        """Observations that came by HTTP. Only the leader has use for them."""
-        if self.loops[zone].leadership.term is not None:
-            self.loops[zone].zone.observe(batch.observations, time.monotonic())
-        else:
-            for payload in messages.observation_parts(batch.observations):
-                self.broker.publish_event(zone_topic(zone, "observations"), payload)
+    def submit_observations(self, zone: str, batch: ObservationBatch) -> Counter[Fate]:
+        """Observations that came by HTTP. A standby judges them by its own copy, and passes them on."""
+        loop = self.loops[zone]
+        passes_on = self._has_peers and loop.leadership.term is None
+        if passes_on and not self.broker.connected:
+            raise LeaderUnreachableError(
+                "this standby cannot reach the leader; send them there, or again later"
+            )
+        for payload in messages.observation_parts(batch.observations) if passes_on else ():
+            self.broker.publish_event(zone_topic(zone, "observations"), payload)
+        return self._observe(loop, batch.observations, time.monotonic())
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         name, *path, kind = topic.split("/")[2:]
@@ -105,6 +114,9 @@ class Exchange:
         try:
             if kind == "bid":
                 revised = zone.enter_bid(ap, parse(messages.BID, payload), now)
+                if ap in self._unheard[zone.name] and (directive := zone.directive(ap)):
+                    revised[ap] = directive
+                self._unheard[zone.name].discard(ap)
             else:
                 revised = zone.take_report(ap, parse(messages.REPORT, payload), now) if leading else {}
         except RefusedError as error:
@@ -119,31 +131,37 @@ class Exchange:
             batch = parse(messages.DEMAND_BATCH, payload)
             loop.zone.demand.apply(batch.customers, batch.withdraw, now)
         elif kind == "observations":
-            loop.zone.observe(parse(messages.OBSERVATION_BATCH, payload).observations, now)
-        elif (message := parse(messages.PEER_MESSAGE, payload)).origin != self.name:
-            self._from_peer(loop.zone, message, now)
-
-    def _from_peer(self, zone: Zone, message: PeerMessage, now: float) -> None:
-        needs = zone.demand.needs
-        if message.kind == "change":
-            zone.demand.apply(message.customers, message.withdraw, now)
-        elif message.kind == "catch-up":
-            zone.demand.apply([demand for demand in message.customers if demand.id not in needs], (), now)
+            observations = parse(messages.OBSERVATION_BATCH, payload).observations
+            if loop.leadership.term is None or not loop.zone.epoch:
+                # It may not have read that epoch from the ledger yet.
+                self._early[loop.zone.name].extend(o for o in observations if o.epoch > loop.zone.epoch)
+                observations = tuple(o for o in observations if o.epoch <= loop.zone.epoch)
+            self._observe(loop, observations, now)
+        elif (message := parse(messages.PEER_MESSAGE, payload)).origin == self.name:
+            return
+        elif message.kind == "hello":
+            self._tell_peers(loop.zone.name, peers.catch_up(self.name, loop.zone.demand, now))
         else:
-            # Stale scans are left out, because the newcomer would take them for fresh ones.
-            live = (
-                replace(
-                    need.demand, ttl_seconds=left, scan=need.demand.scan if need.scan_is_fresh(now) else ()
-                )
-                for need in needs.values()
-                if not need.by_presence and (left := need.seconds_left(now)) > 0
-            )
-            for payload in messages.demand_parts({"origin": self.name, "kind": "catch-up"}, live):
-                self.broker.publish_event(zone_topic(zone.name, "peers"), payload)
+            peers.take(message, loop.zone.demand, now)
+
+    def _observe(self, loop: EpochLoop, observations: Iterable[Observation], now: float) -> Counter[Fate]:
+        fates = Counter(loop.zone.take_observation(observation, now) for observation in observations)
+        if loop.leadership.term is not None or not self._has_peers:  # Or a sum would count each twice.
+            for fate, count in fates.items():
+                self.metrics.observations.labels(loop.zone.name, fate).inc(count)
+        return fates
+
+    def _observe_early(self, loop: EpochLoop) -> None:
+        early = self._early[loop.zone.name]
+        self._observe(loop, [early.popleft() for _ in range(len(early))], time.monotonic())
+
+    def _tell_peers(self, zone: str, payloads: Iterable[bytes]) -> None:
+        for payload in payloads if self._has_peers else ():
+            self.broker.publish_event(zone_topic(zone, "peers"), payload)
 
     def _connection_changed(self, connected: bool) -> None:
         self.metrics.broker_connected.set(connected)
-        if connected and self._has_peers:
-            hello = messages.PEER_MESSAGE.dump_json(PeerMessage(self.name, "hello"))
-            for zone in self.loops:
-                self.broker.publish_event(zone_topic(zone, "peers"), hello)
+        for zone, loop in self.loops.items() if connected else ():
+            self._unheard[zone] = set(loop.zone.bids.offers)
+            self._tell_peers(zone, [peers.hello(self.name)])
+            self._tell_peers(zone, peers.catch_up(self.name, loop.zone.demand, time.monotonic()))

@@ -55,6 +55,8 @@ class Frozen:
     welcomed: Mapping[str, Welcomed] = field(default_factory=dict)
     """By AP. The daily cap pays for these before any lease."""
     terms: WelcomeTerms | None = None
+    distrusted: Mapping[str, float] = field(default_factory=dict)
+    """The trust of each bidder that has less than all."""
 
 
 def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
@@ -83,28 +85,39 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
             reserve = min(share, math.inf if reserve is None else reserve)
 
     incumbents = {ap for ap, _ in books.seating.values()}
+    trusts = (
+        (ap, standing.members[ap].reputation.trust(epoch, settings.settlement.recovery_epochs))
+        for ap in bidders
+    )
+    distrusted = {ap: trust for ap, trust in trusts if trust < 1}
+    upstream = any(need.demand.upload_mbps for need in books.needs.values())
     aps = {}
     for ap in sellers:
         if ap not in links:
             left_out[ap] = "no-customer-in-range"
             continue
-        trust = standing.members[ap].reputation.trust(epoch, settings.settlement.recovery_epochs)
-        aps[ap] = _access_point(ap, bidders[ap], trust, rules.incumbent_advantage if ap in incumbents else 0)
+        advantage = rules.incumbent_advantage if ap in incumbents else 0
+        aps[ap] = _access_point(ap, bidders[ap], distrusted.get(ap, 1.0), advantage, reserve, upstream)
 
     customers = [_customer(books.needs[c], books.whereabouts(c), aps, links) for c in sorted(books.needs)]
     every_link = list(chain.from_iterable(links.values()))
     market = Market(rules.gain_per_hour, list(aps.values()), customers, every_link, reserve)
-    return Frozen(market, bidders, left_out, welcomed, posted_terms(settings))
+    return Frozen(market, bidders, left_out, welcomed, posted_terms(settings), distrusted)
 
 
-def _access_point(ap: str, offer: Offer, trust: float, advantage: float) -> AccessPoint:
+def _access_point(
+    ap: str, offer: Offer, trust: float, advantage: float, reserve: float | None, upstream: bool
+) -> AccessPoint:
     """Distrust shrinks both what an AP is believed to have and the most that it can be paid."""
+    upload_mbps = offer.bid.capacity_mbps if offer.bid.upload_mbps is None else offer.bid.upload_mbps
     return AccessPoint(
         ap,
         offer.bid.price_micros_per_hour / MICROS,
         offer.bid.capacity_mbps * trust,
         {radio.name: radio.free_airtime * trust for radio in offer.bid.radios},
         max((1 + advantage) * trust - 1, -0.99),
+        upload_mbps * trust if upstream else None,
+        reserve * trust if reserve and trust < 1 else None,
     )
 
 
@@ -120,7 +133,9 @@ def _customer(
                 room_mbps = min(aps[ap].capacity_mbps, aps[ap].radios[link.radio] * link.rate_mbps)
                 mbps = min(mbps, max(demand.demand_mbps, room_mbps))
                 break
-    return Customer(demand.id, mbps, demand.gain_per_hour, demand.sector, ap, radio)
+    return Customer(
+        demand.id, mbps, demand.gain_per_hour, demand.sector, ap, radio, demand.upload_mbps or 0.0
+    )
 
 
 def _affordable(links: LinksByAp, books: Books, settings: Settings, budget_micros: int) -> LinksByAp:

@@ -13,8 +13,11 @@ Pair = tuple[str, str]
 """A customer and an AP."""
 LinksByAp = dict[str, list[Link]]
 
-CUSTOMER_PATIENCE = 1.5
-"""Times the patience with one link, so that a second AP gets its chance."""
+CUSTOMER_PATIENCE, PATIENCE_AGAIN = 1.5, 0.5
+"""Times the patience with one link, so that a second AP gets its chance; and after a back-off."""
+BAD_SHARE = 0.7
+"""A link on which a customer is seen to get less than this is dropped."""
+EXCUSE_BACKOFFS = 3
 
 
 def merge_links(
@@ -100,11 +103,22 @@ class LinkHealth:
         self._wasted_seconds: dict[str, float] = {}
         self.blocked: dict[Pair, float] = {}
         """Until when."""
+        self._excused: dict[str, tuple[str, float]] = {}
+        """For each AP, one customer, and until when."""
         self.stuck = Backoffs(backoff_seconds)
         """The customers that do not go where they are sent."""
 
     def block(self, pair: Pair, now: float) -> None:
         self.blocked[pair] = now + self._backoff_seconds
+
+    def excuse(self, pair: Pair, now: float) -> bool:
+        """Whether a bad link is the link's fault. One at a time is; a second customer's is the AP's."""
+        customer, ap = pair
+        holder, until = self._excused.get(ap, (customer, now))
+        if holder != customer and now < until:
+            return False
+        self._excused[ap] = (customer, now + EXCUSE_BACKOFFS * self._backoff_seconds)
+        return True
 
     def missed(self, pair: Pair, now: float) -> None:
         """The customer has turned up at another AP instead, so there is no use in waiting."""
@@ -123,5 +137,6 @@ class LinkHealth:
 
     def _waste(self, customer: str, seconds: float, now: float) -> None:
         self._wasted_seconds[customer] = self._wasted_seconds.get(customer, 0.0) + seconds
-        if self._wasted_seconds[customer] >= CUSTOMER_PATIENCE * self._patience_seconds:
+        patience = PATIENCE_AGAIN if self.stuck.has_waited(customer) else CUSTOMER_PATIENCE
+        if self._wasted_seconds[customer] >= patience * self._patience_seconds:
             self.stuck.begin(customer, now)

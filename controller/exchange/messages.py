@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal, TypeVar
 
 from pydantic import Field, TypeAdapter, ValidationError, with_config
@@ -15,6 +15,8 @@ from controller.files.demand import DEMAND, FINITE, Demand, DemandBatch, Label, 
 T = TypeVar("T")
 
 ZoneChannel = Literal["demand", "observations", "assignments", "welcomes", "peers"]
+Fate = Literal["counted", "late", "unmatched"]
+"""Of an observation."""
 Refusal = Literal["too-large", "malformed", "rate", "retained", "stale", "full", "currency"]
 
 
@@ -40,17 +42,23 @@ class Observation:
     delivered_mbps: Annotated[float, Field(ge=0, le=MAX_MBPS, strict=True)] | None = None
     welcomed_by: Label | None = None
     """The AP, if this is about a welcome that the epoch recorded and not about a lease."""
+    direction: Literal["down", "up"] = "down"
 
     def __post_init__(self) -> None:
         if self.reachable and (self.offered_mbps is None or self.delivered_mbps is None):
             raise ValueError("needs offered_mbps and delivered_mbps, unless reachable is false")
 
-    def share(self, leased_mbps: float) -> float:
-        """How much got through, of what the customer tried to use and was entitled to."""
+    def share(self, leased_mbps: float, most: float = 1.0) -> float:
+        """How much got through, of what the customer tried to use and was entitled to.
+
+        More than it tried can only be an error of measurement. Allowing it up to `most` keeps a mean fair.
+        """
         if not self.reachable:
             return 0.0
-        due = min(self.offered_mbps or 0, leased_mbps)
-        return min(1.0, (self.delivered_mbps or 0) / due) if due else 1.0
+        offered, delivered = self.offered_mbps or 0, self.delivered_mbps or 0
+        if (due := min(offered, leased_mbps)) <= 0:
+            return 1.0
+        return min(delivered / due, max(1.0, delivered / offered), most)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,14 +86,23 @@ class Welcome:
     seconds: float
 
 
+@with_config(FINITE)
+@dataclass(frozen=True)
+class PeerDemand(Demand):
+    age_seconds: Annotated[float, Field(ge=0)] | None = None
+    """Since the operator sent it. `ttl_seconds` is what is left."""
+
+
 @dataclass(frozen=True, slots=True)
 class PeerMessage:
     """Between the controllers of a zone, so that each holds the demand that any was given."""
 
     origin: str
     kind: Literal["hello", "change", "catch-up"]
-    customers: tuple[Demand, ...] = ()
+    customers: tuple[PeerDemand, ...] = ()
     withdraw: tuple[Label, ...] = ()
+    withdrawn: tuple[tuple[Label, float], ...] = ()
+    """In a catch-up: each with its age in seconds."""
 
 
 BID = TypeAdapter(Bid)
@@ -97,6 +114,7 @@ OBSERVATION_BATCH = TypeAdapter(ObservationBatch)
 PLACEMENT = TypeAdapter(Placement)
 WELCOME = TypeAdapter(Welcome)
 PEER_MESSAGE = TypeAdapter(PeerMessage)
+PEER_DEMAND = TypeAdapter(PeerDemand)
 
 
 def zone_topic(zone: str, channel: ZoneChannel) -> str:
@@ -116,8 +134,15 @@ def parse(kind: TypeAdapter[T], payload: bytes) -> T:
 
 
 def encode_directive(directive: Directive) -> bytes:
-    """What `protocol.encode` gives, several times faster."""
-    return _DIRECTIVE.dump_json(directive, exclude_defaults=True)
+    """What `protocol.encode` gives, several times faster.
+
+    The guests always fit in a message. Departures that do not are left out, and so released unsteered.
+    """
+    while len(payload := _DIRECTIVE.dump_json(directive, exclude_defaults=True)) > MAX_MESSAGE_BYTES:
+        if not directive.departures:
+            break
+        directive = replace(directive, departures=directive.departures[: len(directive.departures) * 3 // 4])
+    return payload
 
 
 def in_parts(header: Mapping[str, object], name: str, items: Iterable[bytes]) -> Iterator[bytes]:
@@ -140,4 +165,6 @@ def demand_parts(header: Mapping[str, object], customers: Iterable[Demand]) -> I
 
 
 def observation_parts(observations: Iterable[Observation]) -> Iterator[bytes]:
-    return in_parts({}, "observations", map(OBSERVATION.dump_json, observations))
+    return in_parts(
+        {}, "observations", (OBSERVATION.dump_json(o, exclude_defaults=True) for o in observations)
+    )

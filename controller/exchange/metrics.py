@@ -6,7 +6,7 @@ from typing import TypeVar, get_args
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from ap_agent.protocol import MICROS
-from controller.exchange.messages import Refusal
+from controller.exchange.messages import Fate, Refusal
 from controller.exchange.reception import Verdict
 from controller.exchange.screening import Exclusion
 from controller.ledger.epochs import EpochSummary, Mode
@@ -32,7 +32,16 @@ class Metrics:
         self.broker_connected = Gauge(
             "airlease_broker_connected", "1 while subscribed", registry=self.registry
         )
-        self.ledger_up = self._gauge("ledger_up", "1 if the zone's last writes to the ledger succeeded")
+        self.dropped = Counter(
+            "airlease_messages_dropped", "Too large for the broker, and so not sent", registry=self.registry
+        )
+        self.certificate_expiry = Gauge(
+            "airlease_certificate_expiry_timestamp_seconds",
+            "When each certificate that the controller uses or keeps expires",
+            ["certificate"],
+            registry=self.registry,
+        )
+        self.ledger_up = self._gauge("ledger_up", "1 while the ledger answers and the zone's writes succeed")
         self.leader = self._gauge("leader", "1 while this controller leads the zone")
         self.paused = self._gauge("paused", "1 while the operator has paused the zone")
         self.epoch_length = self._gauge("epoch_length_seconds", "The configured length of an epoch")
@@ -59,6 +68,9 @@ class Metrics:
             "epoch_failures", "Epochs that leased nothing because of a fault", cause=FAILURES
         )
         self.overruns = self._counter("epoch_overruns", "Epochs whose last directive left after the grace")
+        self.restarts = self._counter(
+            "auction_restarts", "Times that the auction's process froze, and was replaced"
+        )
         self.fallbacks = self._counter("clearing_fallbacks", "Epochs in which the clock stood in for optimal")
         self.steering = self._counter("steering", "Results of steering stations", result=STEERING_RESULTS)
         self.committed = self._counter("committed_money", "Payments agreed, in the ledger's currency")
@@ -66,6 +78,8 @@ class Metrics:
         self.withheld = self._counter("withheld_money", "Payments withheld for shortfall", reason=REASONS)
         self.settled = self._counter("leases_settled", "Leases settled", reason=REASONS)
 
+        self.suspensions = self._counter("suspensions", "APs suspended because their trust fell below half")
+        self.observations = self._counter("observations", "The operator's observations", fate=get_args(Fate))
         self.newcomers = self._counter("newcomers", "Stations that APs welcomed", verdict=get_args(Verdict))
         self.unplaced = self._counter("newcomers_unplaced", "Welcomed customers whom no AP then won")
         self.welcome_paid = self._counter("welcome_paid_money", "The part of paid_money that is for welcomes")
@@ -105,6 +119,7 @@ class Metrics:
 
     def record_settlement(self, zone: str, settlement: Settlement) -> None:
         reason = settlement.reason.partition(":")[0]
+        self.suspensions.labels(zone).inc(settlement.suspends_at_trust is not None)
         if settlement.welcome:
             self.welcome_paid.labels(zone).inc(settlement.paid_micros / MICROS)
         else:

@@ -148,6 +148,8 @@ def make_plan(
             dismissals=dismissals.get(ap, ()),
             welcomed=owed.macs if owed else (),
             welcome_payment_micros=owed.amount_micros if owed else 0,
+            trust=frozen.distrusted.get(ap, 1.0),
+            suspended_epochs=max(0, standing.members[ap].reputation.suspended_until_epoch - epoch),
         )
 
     summary = EpochSummary(
@@ -190,8 +192,9 @@ def _newcomers(ground: Groundwork, leases: Mapping[str, Lease]) -> dict[str, tup
 def _cause_to_shut(ap: str, ground: Groundwork, rules: MarketSettings) -> str | None:
     if (reason := ground.frozen.left_out.get(ap)) in ("drained", "suspended"):
         return reason
+    trust = ground.frozen.distrusted.get(ap, 1.0)
     price = ground.frozen.bidders[ap].bid.price_micros_per_hour / MICROS
-    if rules.reserve_per_hour is not None and price > rules.reserve_per_hour:
+    if rules.reserve_per_hour is not None and price > rules.reserve_per_hour * trust:
         return "reserve"
     return "welcome-limit" if ap in ground.books.lobby.exhausted else None
 
@@ -215,15 +218,19 @@ def _cause_to_shut_every_door(
 
 def _leases(term: int, epoch: int, ground: Groundwork, outcome: Outcome, seconds: float) -> dict[str, Lease]:
     seats: dict[str, list[Seat]] = {winner.ap: [] for winner in outcome.winners}
+    frozen, needs = ground.frozen, ground.books.needs
+    claims = {ap: {(link.customer, link.radio) for link in frozen.bidders[ap].links} for ap in seats}
     for a in outcome.assignments:
-        seats[a.ap].append(
-            Seat(a.customer, a.radio, ground.bssids[a.ap, a.radio], ground.demand_mbps[a.customer])
-        )
+        bssid, mbps = ground.bssids[a.ap, a.radio], ground.demand_mbps[a.customer]
+        upload_mbps, claimed = needs[a.customer].demand.upload_mbps, (a.customer, a.radio) in claims[a.ap]
+        seats[a.ap].append(Seat(a.customer, a.radio, bssid, mbps, None, upload_mbps, claimed))
     leases = {}
     for winner in outcome.winners:
-        bid = micros_for(ground.frozen.bidders[winner.ap].bid.price_micros_per_hour / MICROS, seconds)
-        amount = micros_for(winner.payment, seconds)
-        leases[winner.ap] = Lease(term, epoch, winner.ap, seconds, bid, amount, tuple(seats[winner.ap]))
+        ap, offer = winner.ap, frozen.bidders[winner.ap].bid
+        bid, amount = (micros_for(p, seconds) for p in (offer.price_micros_per_hour / MICROS, winner.payment))
+        trust = max(frozen.distrusted.get(ap, 1.0), 0.01)
+        claims_made = (offer.upload_mbps, trust, round(offer.capacity_mbps * trust, 3))
+        leases[ap] = Lease(term, epoch, ap, seconds, bid, amount, tuple(seats[ap]), False, *claims_made)
     return leases
 
 

@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from typing import Literal
 
 from controller.exchange.book import Offer
-from controller.ledger.registry import Member
+from controller.ledger.registry import MAX_BSSIDS, Member
 
 Exclusion = Literal[
     "not-enrolled",
     "revoked",
     "bssid-taken",
+    "too-many-bssids",
     "drained",
     "suspended",
     "nothing-offered",
     "no-customer-in-range",
 ]
 
-STRANGERS: frozenset[Exclusion] = frozenset({"not-enrolled", "revoked", "bssid-taken"})
+STRANGERS: frozenset[Exclusion] = frozenset({"not-enrolled", "revoked", "bssid-taken", "too-many-bssids"})
 """Nothing in such a bid is believed, and it gets no directive."""
 
 
@@ -30,7 +31,7 @@ def unclaimed(
         if (member and member.revoked) or (enrolment_required and not (member and member.enrolled)):
             continue
         new = [radio.bssid for radio in offer.bid.radios if not member or radio.bssid not in member.bssids]
-        if new or not member:
+        if not member or (new and len(member.bssids) < MAX_BSSIDS):
             wanted[ap] = new
     return wanted
 
@@ -41,7 +42,7 @@ def screen(offer: Offer, member: Member | None, epoch: int, enrolment_required: 
     if member is None or (enrolment_required and not member.enrolled):
         return "not-enrolled"
     if any(radio.bssid not in member.bssids for radio in offer.bid.radios):
-        return "bssid-taken"
+        return "too-many-bssids" if len(member.bssids) >= MAX_BSSIDS else "bssid-taken"
     if member.drained:
         return "drained"
     if member.reputation.suspended(epoch):

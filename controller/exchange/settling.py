@@ -2,12 +2,19 @@
 
 import asyncio
 
+import structlog
+
 from controller.exchange.metrics import Metrics
 from controller.exchange.zone import Zone
 from controller.ledger import epochs, leases
 from controller.ledger.database import Ledger
 from controller.ledger.settlement import Settlement
 from controller.settings import Settings
+
+log = structlog.get_logger()
+
+EXPIRE_BYTES = 8_000_000
+"""Of markets in an epoch, or two markets if that is more. SQLite writes over all that it deletes."""
 
 
 async def settle_due(
@@ -21,15 +28,22 @@ async def settle_due(
             evidence.pop((settlement.epoch, settlement.ap), None)
         if welcome and not (due or evidence):
             continue
-        settled = await asyncio.to_thread(
-            leases.record_delivery, ledger, zone.name, term, evidence, due, rules.recovery_epochs, welcome
-        )
+        book.being_paid = {(settlement.epoch, settlement.ap) for settlement in due}
+        try:
+            settled = await asyncio.to_thread(
+                leases.record_delivery, ledger, zone.name, term, evidence, due, rules.recovery_epochs, welcome
+            )
+        finally:
+            book.being_paid = ()
         book.recorded(evidence, due)
         for settlement in settled:
             metrics.record_settlement(zone.name, settlement)
+            if (trust := settlement.suspends_at_trust) is not None:
+                facts = {"ap": settlement.ap, "trust": trust, "epochs": rules.recovery_epochs}
+                log.warning("ap_suspended", zone=zone.name, **facts, last_reason=settlement.reason)
         paid += settled
     await asyncio.to_thread(
-        epochs.expire_markets, ledger, zone.name, settings.ledger.keep_markets_hours * 3600
+        epochs.expire_markets, ledger, zone.name, settings.ledger.keep_markets_hours * 3600, EXPIRE_BYTES
     )
     await asyncio.to_thread(ledger.checkpoint)
     return paid

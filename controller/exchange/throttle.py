@@ -34,10 +34,10 @@ class Throttle:
                 raise RefusedError("full", f"the zone would exceed limits.aps_per_zone ({self._aps})")
         messages, octets = self._used.get(ap, (0, 0))
         self._used[ap] = messages + 1, octets + size
-        allowances = max(messages / self._messages, octets / BYTES_PER_EPOCH)
-        if allowances >= FLOOD_ALLOWANCES:
+        allowances = max((messages + 1) / self._messages, (octets + size) / BYTES_PER_EPOCH)
+        if allowances > FLOOD_ALLOWANCES:
             self._muted_until[ap] = now + MUTE_EPOCHS * self._epoch_seconds
-        if allowances >= 1:
+        if allowances > 1:
             raise RefusedError(
                 "rate", f"more than {self._messages} messages or {BYTES_PER_EPOCH} bytes in an epoch"
             )

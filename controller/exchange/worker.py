@@ -1,4 +1,4 @@
-"""One child process that runs functions, and is replaced whenever it dies or its caller stops waiting."""
+"""A child process that runs functions. It is replaced when it dies, freezes or its caller stops waiting."""
 
 import asyncio
 import gc
@@ -6,38 +6,59 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
+import psutil
+
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
 
+class FrozenError(BrokenProcessPool):
+    """The process had work, and for a while used no CPU at all."""
+
+
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, frozen_seconds: float = 5.0) -> None:
+        self._frozen_seconds = frozen_seconds
         self._pool: ProcessPoolExecutor | None = None
         self._pid: asyncio.Future[int] | None = None
 
     async def call(self, function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
-        """Raises BrokenProcessPool if the process dies."""
+        """Raises BrokenProcessPool if the process dies or freezes. One that is merely slow is waited for."""
         loop = asyncio.get_running_loop()
         if self._pool is None or self._pid is None:
             self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), become_child)
             self._pid = loop.run_in_executor(self._pool, os.getpid)
         try:
-            await asyncio.shield(self._pid)
+            pid = await asyncio.shield(self._pid)
             try:
-                return await loop.run_in_executor(self._pool, function, *arguments)
-            except asyncio.CancelledError:
+                return await self._watch(pid, loop.run_in_executor(self._pool, function, *arguments))
+            except (asyncio.CancelledError, FrozenError):
                 self.kill()
                 raise
         except BrokenProcessPool:
             self._pid = None
             self.kill()
             raise
+
+    async def _watch(self, pid: int, work: asyncio.Future[Result]) -> Result:
+        used, since = None, time.monotonic()
+        try:
+            while not (await asyncio.wait([work], timeout=self._frozen_seconds / 5))[0]:
+                with suppress(psutil.Error):  # It has died, which the pool is about to say.
+                    if (now_used := psutil.Process(pid).cpu_times()[:2]) != used:
+                        used, since = now_used, time.monotonic()
+                if time.monotonic() - since >= self._frozen_seconds:
+                    raise FrozenError
+            return work.result()
+        finally:
+            work.cancel()
 
     def kill(self) -> None:
         if self._pid and self._pid.done() and not self._pid.exception():

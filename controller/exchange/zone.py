@@ -4,12 +4,12 @@ from collections.abc import Collection, Iterable, Sequence
 
 from ap_agent.protocol import MAX_GUESTS, Account, Bid, Directive, Report, Station
 from controller.exchange.book import BidBook
-from controller.exchange.delivery import OpenLeases
+from controller.exchange.delivery import SETTLE_AFTER_EPOCHS, OpenLeases
 from controller.exchange.demand import DemandBook, presence_id
 from controller.exchange.freeze import Books, Seating
 from controller.exchange.handover import Handovers
-from controller.exchange.links import LinkHealth
-from controller.exchange.messages import Observation, Placement, Welcome
+from controller.exchange.links import BAD_SHARE, LinkHealth
+from controller.exchange.messages import Fate, Observation, Placement, Welcome
 from controller.exchange.metrics import Metrics
 from controller.exchange.plan import Plan
 from controller.exchange.reception import Reception
@@ -31,7 +31,7 @@ class Zone:
         self.throttle = Throttle(limits.messages_per_epoch, limits.aps_per_zone, rules.epoch_seconds)
         self.bids = BidBook(rules.currency, rules.epoch_seconds)
         self.demand = DemandBook(limits.customers_per_zone)
-        self.leases, self.welcomes = OpenLeases(), OpenLeases()
+        self.leases, self.welcomes = OpenLeases(), OpenLeases(rules.epoch_seconds)
         self.reception = Reception(settings, self.demand.customer_of)
         self.links = LinkHealth(rules.link_patience_seconds, rules.link_backoff_seconds)
         self.epoch = 0
@@ -72,13 +72,18 @@ class Zone:
 
     def observe(self, observations: Iterable[Observation], now: float) -> int:
         """Returns how many concerned a lease that is still open."""
-        matched = 0
-        for observation in observations:
-            if lease := (self.welcomes if observation.welcomed_by else self.leases).observe(observation):
-                matched += 1
-                if not observation.reachable:
-                    self.links.block((observation.customer, lease.ap), now)
-        return matched
+        return sum(self.take_observation(observation, now) == "counted" for observation in observations)
+
+    def take_observation(self, observation: Observation, now: float) -> Fate:
+        book = self.welcomes if observation.welcomed_by else self.leases
+        if (found := book.find(observation)) is None:
+            return "late" if 0 < observation.epoch <= self.epoch - SETTLE_AFTER_EPOCHS else "unmatched"
+        lease, seat, share = found
+        pair, is_bad = (observation.customer, lease.ap), share < BAD_SHARE
+        if is_bad:
+            self.links.block(pair, now)
+        book.observe(observation, is_bad and lease.seats[seat].claimed and self.links.excuse(pair, now))
+        return "counted"
 
     def senders(self, now: float) -> Collection[str]:
         """Whom to subscribe to: `+`, or during a flood everybody else by name.
@@ -95,6 +100,10 @@ class Zone:
     def placement(self, customer: str, now: float) -> Placement:
         ap, seat = self.seating(now).get(customer, (None, None))
         return Placement(customer, ap, seat.bssid, seat.demand_mbps) if seat else Placement(customer)
+
+    def directive(self, ap: str) -> Directive | None:
+        """The latest, if this controller made it."""
+        return self._handovers.directives.get(ap)
 
     def recorded_welcomes(self) -> list[Welcome]:
         """Those of the last close."""
@@ -204,5 +213,5 @@ class Zone:
     def _refine(self, lease: Lease, account: Account) -> None:
         for seat, usage in zip(lease.seats, account.guests, strict=False):
             if usage.connected_seconds >= lease.seconds / 2:
-                megabits = (usage.down_bytes + usage.up_bytes) * 8 / 1e6
+                megabits = (usage.down_bytes + (usage.up_bytes if seat.upload_mbps is None else 0)) * 8 / 1e6
                 self.demand.refine(seat.customer, megabits / usage.connected_seconds)

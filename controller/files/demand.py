@@ -62,6 +62,7 @@ class Demand:
     scan: Annotated[tuple[Heard, ...], Field(max_length=MAX_SIGHTINGS)] = ()
     latitude: Annotated[float, Field(ge=-90, le=90, strict=True)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180, strict=True)] | None = None
+    upload_mbps: Annotated[float, Field(ge=0, le=MAX_MBPS, strict=True)] | None = None
 
     def __post_init__(self) -> None:
         if not (self.macs or self.identity):
@@ -115,6 +116,7 @@ _OPTIONAL = {
     "macs": ("mac", "mac address", "mac addresses"),
     "identity": ("802.1x identity", "eap identity"),
     "sector": ("cell", "cell sector"),
+    "upload_mbps": ("upload", "upload mbit/s", "up mbps"),
     "gain_per_hour": ("gain",),
     "ttl_seconds": ("ttl",),
     "latitude": ("lat",),
@@ -137,7 +139,7 @@ def _demand(row: Row) -> Demand:
         raise row.error("id looks like a long number that a spreadsheet rounded; format the column as text")
     values: dict[str, Any] = {"id": row.text("id"), "demand_mbps": row.number("demand_mbps")}
     values |= {name: row.text(name) for name in ("identity", "sector") if row.text(name)}
-    for name in ("gain_per_hour", "ttl_seconds", "latitude", "longitude"):
+    for name in ("upload_mbps", "gain_per_hour", "ttl_seconds", "latitude", "longitude"):
         if row.text(name):
             values[name] = row.number(name, below_thousand=name in ("latitude", "longitude"))
     macs = row.text("macs").removeprefix("'")

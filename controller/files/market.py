@@ -38,6 +38,8 @@ class _AccessPoint(TypedDict):
     capacity_mbps: _Amount
     radios: NotRequired[dict[_Name, _Share] | None]
     advantage: NotRequired[_Advantage | None]
+    reserve: NotRequired[_Amount | None]
+    upload_mbps: NotRequired[_Amount | None]
 
 
 class _Customer(TypedDict):
@@ -47,6 +49,7 @@ class _Customer(TypedDict):
     sector: NotRequired[str | None]
     current_ap: NotRequired[str | None]
     current_radio: NotRequired[str | None]
+    upload_mbps: NotRequired[_Amount | None]
 
 
 class _Link(TypedDict):
@@ -96,10 +99,23 @@ def parse_market(text: str) -> Market:
             ap["capacity_mbps"],
             dict(_ONE_FREE_RADIO) if (radios := ap.get("radios")) is None else radios,
             ap.get("advantage") or 0.0,
+            ap.get("upload_mbps"),
+            ap.get("reserve"),
         )
         for ap in document["aps"]
     ]
-    customers = [Customer(**customer) for customer in document["customers"]]
+    customers = [
+        Customer(
+            c["id"],
+            c["demand_mbps"],
+            c.get("gain"),
+            c.get("sector"),
+            c.get("current_ap"),
+            c.get("current_radio"),
+            c.get("upload_mbps") or 0.0,
+        )
+        for c in document["customers"]
+    ]
     _refuse_repeats("AP", (ap.id for ap in aps))
     _refuse_repeats("customer", (customer.id for customer in customers))
     links = _links(document["links"], aps, customers)

@@ -7,7 +7,8 @@ from sqlalchemy import Connection, delete, func, insert, or_, select, update
 
 from controller.files import InputError
 from controller.ledger.database import Ledger
-from controller.ledger.schema import aps, bssids, certificates, tokens
+from controller.ledger.registry import MAX_BSSIDS
+from controller.ledger.schema import aps, bssids, certificates, tokens, zones
 
 CERTIFICATES_A_DAY = 5
 
@@ -19,23 +20,47 @@ class DeniedError(InputError):
 def invite(
     ledger: Ledger, ap: str, zone: str, owner: str, secret: str, seconds: float, pinned: Sequence[str] = ()
 ) -> None:
-    """Register the AP, and replace any token that it has not used. `pinned` BSSIDs become its own."""
+    """Register the AP or move it to this zone, and replace any token that it has not used.
+
+    `pinned` BSSIDs become its own, in place of those that it had.
+    """
+    if len(set(pinned)) > MAX_BSSIDS:
+        raise InputError(f"an AP has at most {MAX_BSSIDS} BSSIDs")
     with ledger.writing() as db:
         db.execute(ledger.insert_if_absent(aps), {"ap": ap, "zone": zone, "owner": owner})
         known = db.execute(select(aps).where(aps.c.ap == ap)).one()
         if known.revoked:
             raise InputError(f"{ap} was revoked, and a revoked name is never used again; choose another")
-        if known.zone != zone or (known.owner != owner and known.key_sha256):
+        if known.owner != owner and (known.key_sha256 or known.zone != zone):
             raise InputError(
-                f"{ap} already belongs to {known.owner!r} in zone {known.zone}; choose another name"
+                f"{ap} already belongs to {known.owner!r} in zone {known.zone}; "
+                "give that owner, or choose another name"
             )
         db.execute(update(aps).where(aps.c.ap == ap).values(owner=owner))
+        if known.zone != zone:
+            _move(db, ap, known.zone, zone)
         db.execute(delete(tokens).where(tokens.c.ap == ap))
         expires_at = ledger.now(db) + seconds
         db.execute(insert(tokens), {"ap": ap, "secret_sha256": _digest(secret), "expires_at": expires_at})
         if pinned:
             db.execute(delete(bssids).where(or_(bssids.c.ap == ap, bssids.c.bssid.in_(pinned))))
             db.execute(insert(bssids), [{"bssid": bssid, "ap": ap} for bssid in set(pinned)])
+
+
+def _move(db: Connection, ap: str, old: str, new: str) -> None:
+    """Each zone counts its own epochs, so what is left of a suspension, or of distrust, is carried over."""
+    before, after = (db.scalar(select(zones.c.epoch).where(zones.c.zone == zone)) or 0 for zone in (old, new))
+    shifted = {
+        column.name: column + (after - before)
+        for column in (aps.c.distrust_epoch, aps.c.suspended_until_epoch)
+    }
+    db.execute(update(aps).where(aps.c.ap == ap).values(zone=new, **shifted))
+
+
+def enrolled_as(ledger: Ledger, ap: str) -> tuple[str, str] | None:
+    """The AP's owner and zone, if the ledger knows it."""
+    with ledger.reading() as db:
+        return db.execute(select(aps.c.owner, aps.c.zone).where(aps.c.ap == ap)).tuples().first()
 
 
 def redeem(ledger: Ledger, db: Connection, secret: str, key_sha256: str) -> None:

@@ -9,6 +9,8 @@ from typing import Any, Self
 
 from alembic import command
 from alembic.config import Config
+from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 from pydantic_core import to_json
 from sqlalchemy import URL, Connection, Engine, Insert, Table, create_engine, event, make_url, select, text
@@ -20,6 +22,10 @@ from controller.files import InputError
 from controller.ledger.schema import facts
 
 _MIGRATION_LOCK = 0x41_49_52_4C  # "AIRL"
+_TIMEOUTS = text(
+    "SELECT set_config('idle_in_transaction_session_timeout', :idle, true),"
+    " set_config('lock_timeout', '15s', true)"
+)
 
 
 class LedgerUnavailableError(InputError):
@@ -35,8 +41,8 @@ class Ledger:
         """PostgreSQL ends a transaction that idles for `stall_seconds`, so a frozen leader holds no lock."""
         self.url = make_url(url)
         self.file = Path(str(self.url.database)) if self.url.get_backend_name() == "sqlite" else None
-        self.engine = _sqlite(self.url) if self.file else _postgresql(self.url, stall_seconds)
-        self._clock = clock
+        self.engine = _sqlite(self.url) if self.file else _postgresql(self.url)
+        self._clock, self._stall_seconds = clock, stall_seconds
 
     def __enter__(self) -> Self:
         return self
@@ -45,26 +51,31 @@ class Ledger:
         self.engine.dispose()
 
     def migrate(self, currency: str) -> None:
-        """Create the tables, or bring them up to date, in one transaction."""
+        """Create the tables, or bring them up to date, in one transaction. If they are, it only reads."""
         config = Config()
         config.set_main_option(
             "script_location", str(Path(__file__).parent / "migrations").replace("%", "%%")
         )
         if self.file:
             self._create_private(self.file)
+        with self.reading() as db:
+            revision = MigrationContext.configure(db).get_current_revision()
+            if revision == ScriptDirectory.from_config(config).get_current_head():
+                return _check_currency(db, currency)
         with self.writing() as db:
             if not self.file:
-                db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+                db.execute(_TIMEOUTS, {"idle": "0"})
                 db.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
             config.attributes["connection"] = db
             try:
                 command.upgrade(config, "head")
             except CommandError as error:
                 raise InputError(f"the ledger was written by a later version of Airlease ({error})") from None
+            except DBAPIError as error:
+                cause = str(error.orig).partition("\n")[0]
+                raise LedgerUnavailableError(f"the ledger is due an upgrade, which failed: {cause}") from None
             db.execute(self.insert_if_absent(facts), {"name": "currency", "value": currency})
-            kept = db.scalar(select(facts.c.value).where(facts.c.name == "currency"))
-            if kept != currency:
-                raise InputError(f"market.currency: is {currency}, but the ledger is kept in {kept}")
+            return _check_currency(db, currency)
 
     @contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -85,6 +96,8 @@ class Ledger:
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         with _plain_errors(), self.engine.execution_options(writing=True).begin() as db:
+            if not self.file:
+                db.execute(_TIMEOUTS, {"idle": str(round(self._stall_seconds * 1000))})
             yield db
 
     @contextmanager
@@ -93,7 +106,7 @@ class Ledger:
         with _plain_errors(), self.engine.connect() as db:
             if not self.file:
                 db.execution_options(isolation_level="REPEATABLE READ")
-                db.execute(text("SET LOCAL idle_in_transaction_session_timeout = 0"))
+                db.execute(_TIMEOUTS, {"idle": "0"})
             yield db
 
     def now(self, db: Connection) -> float:
@@ -154,6 +167,12 @@ def insert_all(db: Connection, table: Table, rows: Sequence[Mapping[str, object]
         db.exec_driver_sql(f"{into} SELECT {columns} FROM {source}", (to_json(rows).decode(),))
 
 
+def _check_currency(db: Connection, currency: str) -> None:
+    kept = db.scalar(select(facts.c.value).where(facts.c.name == "currency"))
+    if kept != currency:
+        raise InputError(f"market.currency: is {currency}, but the ledger is kept in {kept}")
+
+
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     """Keeps only a driver error's first line: the rest may quote a customer's id."""
@@ -179,6 +198,7 @@ def _sqlite(url: URL) -> Engine:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA wal_autocheckpoint = 16384")  # Pages. `checkpoint` normally comes first.
+        connection.execute("PRAGMA journal_size_limit = 67108864")  # Or it stays as large as it ever was.
 
     @event.listens_for(engine, "begin")
     def begin(db: Connection) -> None:
@@ -190,16 +210,17 @@ def _sqlite(url: URL) -> Engine:
     return engine
 
 
-def _postgresql(url: URL, stall_seconds: float) -> Engine:
-    arguments = {
-        "connect_timeout": 5,
-        "tcp_user_timeout": 15_000,
-        "keepalives_idle": 10,
-        "options": f"-c idle_in_transaction_session_timeout={round(stall_seconds * 1000)} -c "
-        "lock_timeout=15s",
-    }
+def _postgresql(url: URL) -> Engine:
+    """What the URL says comes first. Nothing is kept in a session, since a pooler may share those out."""
+    defaults = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 10}
+    arguments = {name: value for name, value in defaults.items() if name not in url.query}
     try:
-        return create_engine(url, hide_parameters=True, pool_pre_ping=True, connect_args=arguments)
+        return create_engine(
+            url,
+            hide_parameters=True,
+            pool_pre_ping=True,
+            connect_args={"prepare_threshold": None, **arguments},
+        )
     except ImportError:
         raise InputError(
             "ledger.url: PostgreSQL needs Airlease installed with its [postgres] extra"

@@ -1,10 +1,12 @@
 """Closing an epoch: what must be known before the auction, and the one transaction that records it."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Literal
 
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, func, insert, select, update
 
 from controller.ledger import leases
 from controller.ledger.database import ConflictError, Ledger, insert_all
@@ -119,11 +121,18 @@ def _place(db: Connection, zone: str, customers: set[str], now: float) -> None:
     insert_all(db, placements, [{"customer": new, "zone": zone} for new in sorted(customers - before)])
 
 
-def expire_markets(ledger: Ledger, zone: str, keep_seconds: float) -> None:
+def expire_markets(ledger: Ledger, zone: str, keep_seconds: float, most_bytes: float = math.inf) -> None:
+    """Oldest first. Two go whatever their size, so that a backlog shrinks while each epoch adds one."""
     with ledger.writing() as db:
-        db.execute(
-            delete(markets).where(markets.c.zone == zone, markets.c.closed_at < ledger.now(db) - keep_seconds)
-        )
+        expired = (markets.c.zone == zone, markets.c.closed_at < ledger.now(db) - keep_seconds)
+        sizes = select(markets.c.epoch, func.length(markets.c.archive)).where(*expired)
+        rows = db.execute(
+            sizes.order_by(markets.c.closed_at).limit(None if most_bytes == math.inf else 500)
+        ).all()
+        totals = itertools.accumulate(size for _, size in rows)
+        if count := min(len(rows), max(2, sum(total <= most_bytes for total in totals))):
+            last = max(epoch for epoch, _ in rows[:count])
+            db.execute(delete(markets).where(*expired, markets.c.epoch <= last))
 
 
 def read_epochs(ledger: Ledger, zone: str, count: int, until: int | None = None) -> list[EpochSummary]:

@@ -1,7 +1,7 @@
 """Leases and welcomes in the ledger: granted, evidenced, and paid exactly once."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 
 from pydantic import TypeAdapter
 from sqlalchemy import Connection, Table, and_, bindparam, delete, select, union_all, update
@@ -38,7 +38,10 @@ class LeaseRecord:
 def insert_leases(db: Connection, zone: str, granted: Sequence[Lease]) -> None:
     if not granted:
         return
-    owners = dict(db.execute(select(aps.c.ap, aps.c.owner).where(aps.c.zone == zone)).all())
+    owner_of = select(aps.c.ap, aps.c.owner)
+    owners = dict(db.execute(owner_of.where(aps.c.zone == zone)).all())
+    if moved := {lease.ap for lease in granted} - owners.keys():  # To another zone, during this close.
+        owners.update(db.execute(owner_of.where(aps.c.ap.in_(moved))).tuples().all())
     rows: dict[Table, list[Mapping[str, object]]] = {table: [] for pair in TABLES.values() for table in pair}
     for lease in granted:
         records, details = TABLES[lease.welcome]
@@ -87,7 +90,7 @@ def record_delivery(
         due = [offered[key] for key in sorted(offered.keys() & {(e, ap) for e, ap in unsettled})]
         if due:
             _pay(db, zone, due, records, details)
-            _judge(db, zone, due, epoch, recovery_epochs)
+            due = _judge(db, zone, due, epoch, recovery_epochs)
     return due
 
 
@@ -116,19 +119,30 @@ def _pay(db: Connection, zone: str, due: Sequence[Settlement], records: Table, d
     db.execute(credit, [{"a": s.ap, "n": s.paid_micros} for s in due])
 
 
-def _judge(db: Connection, zone: str, due: Iterable[Settlement], epoch: int, recovery_epochs: int) -> None:
-    """An AP that is fully trusted and has delivered, as most are, needs no write."""
+def _judge(
+    db: Connection, zone: str, due: Iterable[Settlement], epoch: int, recovery_epochs: int
+) -> list[Settlement]:
+    """An AP that is fully trusted and has delivered, as most are, needs no write.
+
+    One that has moved to another zone is not judged here: its reputation now counts that zone's epochs.
+    """
     columns = [aps.c[field.name] for field in fields(Reputation)]
     distrusted = select(aps.c.ap, *columns).where(aps.c.zone == zone, aps.c.distrust > 0)
     known = {ap: Reputation(*values) for ap, *values in db.execute(distrusted)}
     changed: dict[str, Reputation] = {}
+    judged = []
     for settlement in due:
         ap = settlement.ap
-        if ap in known or settlement.admitted_shortfall or settlement.concealed_shortfall:
-            changed[ap] = known[ap] = known.get(ap, Reputation()).after(settlement, epoch, recovery_epochs)
+        if settlement.weight and (ap in known or settlement.shortfall > 0):
+            before = known.get(ap, Reputation())
+            changed[ap] = known[ap] = after = before.after(settlement, epoch, recovery_epochs)
+            if after.suspended_until_epoch != before.suspended_until_epoch:
+                settlement = replace(settlement, suspends_at_trust=after.trust(epoch, recovery_epochs))
+        judged.append(settlement)
     if changed:
         rows = [{"a": ap, **asdict(reputation)} for ap, reputation in changed.items()]
-        db.execute(update(aps).where(aps.c.ap == bindparam("a")), rows)
+        db.execute(update(aps).where(aps.c.ap == bindparam("a"), aps.c.zone == zone), rows)
+    return judged
 
 
 def read_leases(ledger: Ledger, zone: str, epochs: Iterable[int], ap: str | None = None) -> list[LeaseRecord]:

@@ -9,6 +9,7 @@ from controller.auction.mechanisms import MECHANISMS, clear
 from controller.ledger.archive import Archive
 from controller.ledger.epochs import EpochSummary
 from controller.ledger.leases import LeaseRecord
+from controller.ledger.registry import MAX_BSSIDS
 from controller.ledger.settlement import micros_for
 from controller.ledger.statements import money
 
@@ -16,6 +17,7 @@ _LEFT_OUT = {
     "not-enrolled": "it was not enrolled in this zone",
     "revoked": "it had been revoked",
     "bssid-taken": "it named a BSSID that belongs to another AP",
+    "too-many-bssids": f"it named a new BSSID, and already has the {MAX_BSSIDS} that one AP may",
     "drained": "the operator had drained it",
     "suspended": "it was suspended for delivering less than it had offered",
     "nothing-offered": "it offered no capacity: it was paused, at a limit, or its line was busy",
@@ -90,7 +92,7 @@ def explain(
             "or others served them for nothing."
         )
     else:
-        over = market.reserve is not None and entry.bid > market.reserve
+        over = entry.bid > market.reserve_for(entry)
         lines.append(
             f"It lost{', asking more than the reserve price' if over else ''}. "
             f"It would have won below {hourly(highest)}."

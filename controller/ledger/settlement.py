@@ -1,8 +1,8 @@
 """What a lease pays, given the evidence of its delivery. Pure."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from ap_agent.protocol import MICROS
@@ -10,6 +10,12 @@ from ap_agent.protocol import MICROS
 # Shares from here up count as whole: message delays blur a lease's edges, and headers eat into a rate.
 WHOLE_TIME = 0.9
 WHOLE_RATE = 0.95
+OWN_WORD_WEIGHT = 0.03
+"""What the AP's account of a guest weighs as evidence, where the operator's observation weighs 1."""
+IDLE_WEIGHT, FULL_WEIGHT = 0.2, 8.0
+"""A lease tests a claim of capacity only as far as it fills it. Its weight rises steeply between these."""
+NOTHING_WEIGHT = 4.0
+"""What it weighs that a guest got nothing at all. Ordinary WiFi is slow at times, but not that."""
 
 REASONS = ("delivered", "cut-short", "capacity-short", "observed-short", "vanished", "unacknowledged")
 
@@ -24,6 +30,10 @@ class Seat:
     demand_mbps: float
     seconds: float | None = None
     """How long a welcome lasted. A lease's seats last as long as it does."""
+    upload_mbps: float | None = None
+    """If the customer declared it."""
+    claimed: bool = True
+    """Whether the AP itself named this link. If not, it rests on a rival's beacon report or a scan."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +47,21 @@ class Lease:
     seats: tuple[Seat, ...]
     welcome: bool = False
     """It was not auctioned, but records the welcomes since the last close. Its seconds add up its seats'."""
+    upload_mbps: float | None = None
+    """What the AP offered upstream, where that is less than downstream."""
+    discount: float = 1.0
+    """What distrust has already made of the amount, as a share of what it would have been."""
+    capacity_mbps: float | None = None
+    """What the auction took the AP to have."""
+
+    def upload_due_mbps(self, seat: Seat) -> float:
+        """What it declared. Those who declared nothing share what is left of the AP's own offer."""
+        if seat.upload_mbps is not None:
+            return seat.upload_mbps
+        if self.upload_mbps is None:
+            return seat.demand_mbps
+        left = self.upload_mbps - sum(other.upload_mbps or 0 for other in self.seats)
+        return min(seat.demand_mbps, left / sum(other.upload_mbps is None for other in self.seats))
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +76,19 @@ class Evidence:
     cause: str | None = None
     witnessed: Mapping[int, float] = field(default_factory=dict)
     """By seat, the share of what the customer tried to use that got through."""
+    witnessed_up: Mapping[int, float] = field(default_factory=dict)
+    """The same, upstream."""
+    excused: frozenset[int] = frozenset()
+    """The seats whose shortfall is put down to the link, and not to the AP."""
+    upload_mbps: float | None = None
+
+    def with_observations_of(self, other: "Evidence") -> "Evidence":
+        return replace(
+            self,
+            witnessed={**self.witnessed, **other.witnessed},
+            witnessed_up={**self.witnessed_up, **other.witnessed_up},
+            excused=self.excused | other.excused,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +104,14 @@ class Settlement:
     concealed_shortfall: float
     """How much less the operator saw than the AP reported."""
     welcome: bool = False
+    shortfall: float = 0.0
+    """The best estimate of the share of its own claims that the AP did not deliver."""
+    weight: float = 0.0
+    """The evidence for that, in leases whose every guest was observed."""
+    time_share: float = 1.0
+    """Of the lease, for which the AP held it."""
+    suspends_at_trust: float | None = None
+    """Set by the ledger, if this settlement suspends the AP."""
 
 
 def micros_for(price_per_hour: float, seconds: float) -> int:
@@ -73,26 +119,33 @@ def micros_for(price_per_hour: float, seconds: float) -> int:
     return math.ceil(round(price_per_hour * MICROS * seconds / 3600, 6))
 
 
-def settle(lease: Lease, evidence: Evidence) -> Settlement:
-    """Pay for capacity held open, whether or not a customer came, unless the operator saw less."""
+def settle(lease: Lease, evidence: Evidence, epoch_seconds: float | None = None) -> Settlement:
+    """Pay for capacity held open, whether or not a customer came, unless the operator saw less.
+
+    A welcome weighs as evidence by the share of `epoch_seconds` that it lasted.
+    """
     if not lease.seats:
         # A winner can be left idle so that customers need not move. It then has nothing to deliver.
         evidence = Evidence(acknowledged=True, final=True, held_seconds=lease.seconds)
-    demands = [seat.demand_mbps if seat.seconds is None else seat.seconds for seat in lease.seats]
-    needed = sum(demands)
     time_share = _share(evidence.held_seconds, lease.seconds, WHOLE_TIME)
-    capacity_share = 1.0 if lease.welcome else _share(evidence.capacity_mbps, needed, WHOLE_RATE)
+    capacity_share = 1.0 if lease.welcome else _capacity_share(lease, evidence)
+    sizes = [seat.demand_mbps if seat.seconds is None else seat.seconds for seat in lease.seats]
+    whole = sum(sizes)
+    parts = [size / whole if whole else 0.0 for size in sizes]
+    seen = dict(evidence.witnessed)
+    seen |= {seat: min(share, seen.get(seat, share)) for seat, share in evidence.witnessed_up.items()}
+
+    # Pay falls only for the customers who were observed, and only by more than distrust has taken already.
+    missing = sum(parts[seat] * (1 - share / lease.discount) for seat, share in seen.items())
+    observed = _share(1 - missing, 1, WHOLE_RATE)
     reported = time_share * capacity_share
 
-    # Pay falls only for the customers who were observed, but they speak for all when it comes to trust.
-    watched = sum(demands[seat] for seat in evidence.witnessed)
-    missing = sum(demands[seat] * (1 - share) for seat, share in evidence.witnessed.items())
-    observed = _share(needed - missing, needed, WHOLE_RATE)
-    sampled = _share(watched - missing, watched, WHOLE_RATE)
+    shortfall, weight, concealed = _estimate(lease, evidence, parts, seen, capacity_share)
+    weight *= time_share * (min(1.0, lease.seconds / epoch_seconds) if epoch_seconds else 1.0)
 
     if not evidence.acknowledged:
         reason = "unacknowledged"
-    elif observed < reported * WHOLE_RATE:
+    elif time_share and observed < capacity_share * WHOLE_RATE:
         reason = "observed-short"
     elif reported == 1:
         reason = "delivered"
@@ -102,7 +155,7 @@ def settle(lease: Lease, evidence: Evidence) -> Settlement:
         reason = "cut-short" if time_share < capacity_share else "capacity-short"
         reason += f":{evidence.cause}" if evidence.cause else ""
 
-    share = observed if reason == "observed-short" else reported
+    share = time_share * observed if reason == "observed-short" else reported
     paid = round(lease.amount_micros * Fraction(share))
     return Settlement(
         epoch=lease.epoch,
@@ -112,9 +165,43 @@ def settle(lease: Lease, evidence: Evidence) -> Settlement:
         reason=reason,
         carried_bytes=evidence.carried_bytes,
         admitted_shortfall=1 - capacity_share if evidence.held_seconds else 0.0,
-        concealed_shortfall=max(0.0, reported - sampled),
+        concealed_shortfall=concealed,
         welcome=lease.welcome,
+        shortfall=shortfall,
+        weight=weight,
+        time_share=time_share,
     )
+
+
+def _estimate(
+    lease: Lease, evidence: Evidence, parts: Sequence[float], seen: Mapping[int, float], admitted: float
+) -> tuple[float, float, float]:
+    """The share of its claims that the AP did not deliver, the weight of that, and the share concealed.
+
+    The customers observed speak for all, but only on links that the AP itself claimed. What it `admitted`
+    to delivering weighs as its own word, so owning up costs less than being caught.
+    """
+    test = 1.0
+    if lease.capacity_mbps:
+        load = min(1.0, sum(seat.demand_mbps for seat in lease.seats) / lease.capacity_mbps)
+        test = IDLE_WEIGHT + (FULL_WEIGHT - IDLE_WEIGHT) * load**3
+    watched = short = 0.0
+    for seat, share in seen.items():
+        if lease.seats[seat].claimed and seat not in evidence.excused and admitted:
+            weight = parts[seat] * (test if share else NOTHING_WEIGHT)
+            watched += weight
+            short += weight * (1 - min(share / admitted, max(share, 1.0)))
+    own_word = OWN_WORD_WEIGHT * test * sum(parts)
+    shortfall = (short + own_word * (1 - admitted)) / (watched + own_word) if own_word else 0.0
+    return shortfall, watched + own_word, max(0.0, short / watched * admitted) if watched else 0.0
+
+
+def _capacity_share(lease: Lease, evidence: Evidence) -> float:
+    """Of the scarcer direction."""
+    down = _share(evidence.capacity_mbps, sum(seat.demand_mbps for seat in lease.seats), WHOLE_RATE)
+    if evidence.upload_mbps is None:
+        return down
+    return min(down, _share(evidence.upload_mbps, sum(s.upload_mbps or 0 for s in lease.seats), WHOLE_RATE))
 
 
 def _share(part: float, whole: float, enough: float) -> float:

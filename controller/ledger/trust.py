@@ -1,19 +1,22 @@
 """How far an AP's claims are believed. Pure.
 
-The auction makes only the price truthful. Capacity and links are kept honest here: each shortfall cuts
-trust at once. Good leases restore it, and so does time, so that an AP which no longer wins can recover.
+The auction makes only the price truthful. Capacity and links are kept honest here. Trust estimates the
+share of its claims that an AP delivers: each settlement moves it toward what was delivered, by as much as
+the evidence weighs. With no leases it drifts back to 1, so that an AP which no longer wins can recover.
 """
 
 from dataclasses import dataclass
 
-from controller.ledger.settlement import Settlement
+from controller.ledger.settlement import OWN_WORD_WEIGHT, Settlement
 
 SUSPEND_BELOW = 0.5
-# The owner's own traffic can take back capacity that was offered in good faith, so owning up costs less.
-ADMITTED_WEIGHT = 0.1
-CONCEALED_WEIGHT = 0.5
-GOOD_LEASE_WEIGHT = 0.02
+PAST_WEIGHT = 10.0
+"""The estimate so far counts as this many leases whose every guest was observed."""
 FORGIVEN = 0.005
+
+# How far one whole lease moves trust, by the AP's own word and by observation.
+ADMITTED_WEIGHT = GOOD_LEASE_WEIGHT = OWN_WORD_WEIGHT / (PAST_WEIGHT + OWN_WORD_WEIGHT)
+CONCEALED_WEIGHT = 1 / (PAST_WEIGHT + 1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,17 +33,13 @@ class Reputation:
         return epoch < self.suspended_until_epoch
 
     def after(self, settlement: Settlement, epoch: int, recovery_epochs: int) -> "Reputation":
-        distrust, until = self._distrust_at(epoch, recovery_epochs), self.suspended_until_epoch
-        cut = (
-            ADMITTED_WEIGHT * settlement.admitted_shortfall
-            + CONCEALED_WEIGHT * settlement.concealed_shortfall
-        )
-        if cut:
-            distrust += (1 - distrust) * cut
-            if 1 - distrust < SUSPEND_BELOW:
-                until = epoch + recovery_epochs
-        elif settlement.reason == "delivered":
-            distrust = 0.0 if distrust < FORGIVEN else distrust * (1 - GOOD_LEASE_WEIGHT)
+        before = self._distrust_at(epoch - 1, recovery_epochs)  # This lease was no idle time.
+        weight, until = settlement.weight, self.suspended_until_epoch
+        distrust = (PAST_WEIGHT * before + weight * settlement.shortfall) / (PAST_WEIGHT + weight)
+        if distrust <= before and distrust < FORGIVEN:
+            distrust = 0.0
+        if distrust > before and 1 - distrust < SUSPEND_BELOW and not self.suspended(epoch):
+            until = epoch + recovery_epochs
         return Reputation(distrust, epoch, until)
 
     def _distrust_at(self, epoch: int, recovery_epochs: int) -> float:

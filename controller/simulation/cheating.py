@@ -5,42 +5,79 @@ reports the lie as truth.
 """
 
 import math
-import random
-import tempfile
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from dataclasses import dataclass
 
 from ap_agent.interfaces import Rates
 from ap_agent.protocol import Station
-from controller.exchange.messages import Observation
-from controller.ledger.database import Ledger
-from controller.ledger.statements import statement
-from controller.settings import parse_settings
-from controller.simulation.city import City, scattered_sites
+from controller.ledger.settlement import Settlement
+from controller.simulation.city import STEP_SECONDS, City, PhoneKind, scattered_sites
 from controller.simulation.devices import RADIO, Phone, Router
-from controller.simulation.offline import OfflineMarket
+from controller.simulation.observer import NO_NOISE, Noise, Observer
+from controller.simulation.trial import recommended_settings, scratch_market
 
 CHEAT_EVERY = 8
 """One owner in this many cheats."""
 
 
 class InflatesCapacity(Router):
+    factor = 2.0
+
     def spare(self, now: float) -> Rates:
         down, up = super().spare(now)
-        return Rates(2 * down, 2 * up)
+        return Rates(self.factor * down, self.factor * up)
 
 
-class InventsLinks(Router):
-    """Claims its neighbours' customers too, and says that whoever it is sent has come."""
+class OverstatesSlightly(InflatesCapacity):
+    """It keeps its reserve of the line, as an honest owner does. To sell that would be no lie."""
 
+    factor = 1.2
+
+    def most_mbps(self) -> float:
+        return Router.spare(self, 0.0).down_mbps
+
+
+class _Inventor(Router):
     neighbours: Sequence[Router] = ()
 
+    def _strangers(self) -> list[Phone]:
+        """The phones that are about its neighbours, and out of its own range."""
+        about = {mac: phone for router in self.neighbours for mac, phone in router.in_range.items()}
+        return [about[mac] for mac in sorted(about.keys() - self.in_range.keys())]
+
+
+class InventsLinks(_Inventor):
+    """Claims its neighbours' customers too, and says that whoever it is sent has come."""
+
     def stations(self, now: float) -> Sequence[Station]:
-        invented = {mac for router in self.neighbours for mac in router.in_range} - self.in_range.keys()
-        return [*super().stations(now), *(Station(mac, RADIO, 50.0) for mac in sorted(invented))]
+        invented = (Station(phone.mac, RADIO, 50.0, False, phone.identity) for phone in self._strangers())
+        return [*super().stations(now), *invented]
 
     def associated(self) -> Mapping[str, str | None]:
-        return dict.fromkeys(sorted(self.access.admitted))
+        return dict.fromkeys(sorted(self.access.admitted)) | dict(super().associated())
+
+
+class InventsWelcomes(_Inventor):
+    """Says that its neighbours' customers drop in, two at a time. It gives them no rate, so wins none."""
+
+    _now = 0.0
+
+    def stations(self, now: float) -> Sequence[Station]:
+        invented = (Station(mac, RADIO, None, True, identity) for mac, identity in self._visitors().items())
+        return [*super().stations(now), *invented]
+
+    def associated(self) -> Mapping[str, str | None]:
+        return self._visitors() | dict(super().associated())
+
+    def spare(self, now: float) -> Rates:
+        self._now = now
+        return super().spare(now)
+
+    def _visitors(self) -> dict[str, str | None]:
+        phones, turn = self._strangers(), 2 * int(self._now // STEP_SECONDS)
+        chosen = [phones[(turn + n) % len(phones)] for n in range(2)] if phones else []
+        return {phone.mac: phone.identity for phone in chosen if self.access.allows(phone.mac)}
 
 
 class DropsTraffic(Router):
@@ -53,47 +90,67 @@ STRATEGIES: Mapping[str, Callable[..., Router]] = {
     "inflate capacity": InflatesCapacity,
     "invent links": InventsLinks,
     "drop traffic": DropsTraffic,
+    "overstate by 20%": OverstatesSlightly,
+    "invent welcomes": InventsWelcomes,
 }
 
 
-def earnings_micros(strategy: str, observed_share: float, aps: int, epochs: int, seed: int) -> int:
-    """What the cheats are paid together, when the operator samples this share of customers an epoch."""
-    city = City(
-        scattered_sites(aps, seed),
-        2 * aps,
-        seed,
-        lambda n: Router if n % CHEAT_EVERY else STRATEGIES[strategy],
-    )
-    for home in city.homes:
-        if isinstance(home.router, InventsLinks):
-            home.router.neighbours = [h.router for h in city.homes if math.dist(h.point, home.point) < 60]
-    routers = {home.ap: home.router for home in city.homes}
-    rng = random.Random(seed)
+@dataclass(frozen=True, slots=True)
+class Earnings:
+    by_ap: Mapping[str, int]
+    paid_micros: int
+    """For leases."""
+    deserved_micros: float
+    """What those would have paid at full trust, times the share that guests truly got and the time held."""
+    suspensions: int
+    least_trust: float
 
-    with tempfile.TemporaryDirectory() as folder:
-        settings = parse_settings({"enrolment": {"required": False}}, Path(folder))
-        with Ledger(settings.ledger.url.get_secret_value()) as ledger:
-            ledger.migrate(settings.market.currency)
-            market = OfflineMarket(city, settings, ledger)
-            for _ in range(epochs):
-                phones = [walker.phone for walker in city.walkers if rng.random() < observed_share]
-                heard_before = {phone: phone.hears for phone in phones}
-                epoch = market.run_epoch().summary.epoch
-                seen = []
-                for phone in phones:
-                    router = routers.get(market.zone.placement(phone.customer, market.now).ap or "")
-                    if router and phone.router is router:
-                        seen.append(
-                            Observation(
-                                phone.customer, epoch, True, phone.demand_mbps, router.delivered_mbps(phone)
-                            )
-                        )
-                    elif router and router not in phone.hears and router not in heard_before[phone]:
-                        seen.append(Observation(phone.customer, epoch, reachable=False))
-                market.zone.observe(seen, market.now)
-            cheats = {home.ap for home in city.homes[CHEAT_EVERY - 1 :: CHEAT_EVERY]}
-            return sum(
-                line.paid_micros
-                for line in statement(ledger, "owner", None, None)
-                if line.labels[0] in cheats
-            )
+
+def run_town(city: City, observed_share: float, noise: Noise, epochs: int, seed: int) -> Earnings:
+    """Under the guide's settings, with the operator observing this share of customers in each epoch."""
+    settings = recommended_settings()
+    by_ap: Counter[str] = Counter()
+    worth: dict[tuple[int, str], float] = {}
+    paid = suspensions = 0
+    deserved, least_trust = 0.0, 1.0
+
+    def count(settlements: list[Settlement]) -> None:
+        nonlocal paid, deserved, suspensions
+        for s in settlements:
+            by_ap[s.ap] += s.paid_micros
+            suspensions += s.suspends_at_trust is not None
+            if not s.welcome:
+                paid += s.paid_micros
+                deserved += worth.pop((s.epoch, s.ap)) * s.time_share
+
+    with scratch_market(city, settings) as (market, _):
+        market.on_settled = count
+        observer = Observer(market, settings.market.epoch_seconds, observed_share, noise, seed)
+        for _epoch in range(epochs):
+            plan = market.run_epoch(city_moves=False)
+            least_trust = min([least_trust, *(directive.trust for directive in plan.directives.values())])
+            for lease, share in observer.closed(plan):
+                worth[lease.epoch, lease.ap] = lease.amount_micros / lease.discount * share
+    return Earnings(by_ap, paid, deserved, suspensions, least_trust)
+
+
+def earnings_micros(
+    strategy: str,
+    observed_share: float,
+    aps: int,
+    epochs: int,
+    seed: int,
+    phones: PhoneKind = "ideal",
+    noise: Noise = NO_NOISE,
+) -> int:
+    """What the cheats are paid together, when the operator samples this share of customers an epoch."""
+
+    def router_kind(number: int) -> Callable[..., Router]:
+        return Router if number % CHEAT_EVERY else STRATEGIES[strategy]
+
+    city = City(scattered_sites(aps, seed), 2 * aps, seed, router_kind, phones)
+    for home in city.homes:
+        if isinstance(home.router, _Inventor):
+            home.router.neighbours = [h.router for h in city.homes if math.dist(h.point, home.point) < 60]
+    earned = run_town(city, observed_share, noise, epochs, seed).by_ap
+    return sum(earned.get(home.ap, 0) for home in city.homes[CHEAT_EVERY - 1 :: CHEAT_EVERY])

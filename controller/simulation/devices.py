@@ -109,8 +109,11 @@ class Router:
         """Guests share whatever the shaper and the owner leave, in proportion to their demand."""
         if phone.router is not self or not phone.is_online:
             return 0.0
-        room = min(self.passage.down_mbps, self.line_mbps - self.owner_mbps)
+        room = min(self.passage.down_mbps, self.most_mbps())
         return phone.demand_mbps * min(1.0, room / sum(guest.demand_mbps for guest in self.guests.values()))
+
+    def most_mbps(self) -> float:
+        return self.line_mbps - self.owner_mbps
 
     def describe(self, now: float) -> Radio:
         free_airtime = round(

@@ -31,6 +31,15 @@ class Accepted:
 
 
 @dataclass(frozen=True, slots=True)
+class Counted:
+    accepted: int
+    late: int
+    """For an epoch that is already settled."""
+    unmatched: int
+    """For a customer who had no lease, or no such welcome, in that epoch."""
+
+
+@dataclass(frozen=True, slots=True)
 class Assignments:
     epoch: int
     assignments: list[Placement]
@@ -80,10 +89,11 @@ def api_routes(exchange: Exchange, views: Views) -> APIRouter:
         return Accepted(len(batch.customers) + len(batch.withdraw))
 
     @router.post("/{zone}/observations", status_code=202)
-    async def submit_observations(zone: Zone, batch: ObservationBatch) -> Accepted:
+    async def submit_observations(zone: Zone, batch: ObservationBatch) -> Counted:
         """Say what customers got under an epoch's leases, before the next epoch has ended."""
-        exchange.submit_observations(zone, batch)
-        return Accepted(len(batch.observations))
+        await exchange.loops[zone].follow(afresh=True)
+        fates = exchange.submit_observations(zone, batch)
+        return Counted(fates["counted"], fates["late"], fates["unmatched"])
 
     @router.get("/{zone}/assignments")
     async def list_assignments(zone: Zone) -> Assignments:

@@ -58,7 +58,7 @@ def operator_app(exchange: Exchange) -> FastAPI:
 
     @app.get("/readyz")
     async def readiness() -> dict[str, str]:
-        """The broker and the ledger both work; a standby is ready too. Needs no token."""
+        """The broker and the ledger work, and epochs close. A standby is ready too. Needs no token."""
         if problems := exchange.problems():
             # The causes name hosts and files, which are not for a caller without a token.
             plain = (

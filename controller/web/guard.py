@@ -14,6 +14,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ap_agent.protocol import ProtocolError, check_envelope
+from controller.exchange.exchange import LeaderUnreachableError
 from controller.files import InputError
 from controller.files.demand import first_problem
 from controller.ledger.credentials import DeniedError
@@ -90,7 +91,7 @@ def explain_errors(app: FastAPI) -> None:
             return _error(error.status_code, error.detail)
         return _error(
             503
-            if isinstance(error, LedgerUnavailableError)
+            if isinstance(error, LedgerUnavailableError | LeaderUnreachableError)
             else 403
             if isinstance(error, DeniedError)
             else 422,

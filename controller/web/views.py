@@ -59,6 +59,8 @@ class Views:
 
     async def overview(self, name: str) -> Overview:
         exchange, zone = self._exchange, self._exchange.loops[name].zone
+        if problem := exchange.loops[name].leadership.problem:  # Asking a frozen ledger would hang.
+            raise LedgerUnavailableError(problem)
         async with self._making:
             now, made = time.monotonic(), self._made.get(name)
             if made is None or made[0] != zone.epoch or now - made[1] > FRESH_SECONDS:
@@ -100,8 +102,9 @@ class Views:
     async def per_ap_series(self) -> "PerApSeries":
         """Without the ledger there are none, but the other metrics must still be served."""
         try:
-            return PerApSeries({zone: (await self.overview(zone)).aps for zone in self._exchange.loops})
-        except LedgerUnavailableError:
+            async with asyncio.timeout(FRESH_SECONDS):
+                return PerApSeries({zone: (await self.overview(zone)).aps for zone in self._exchange.loops})
+        except (LedgerUnavailableError, TimeoutError):
             return PerApSeries({})
 
 

@@ -20,7 +20,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: mosquitto
-          image: eclipse-mosquitto:2
+          image: eclipse-mosquitto:2.0.22
           command: [mosquitto, -c, /etc/airlease/mosquitto/mosquitto.conf]
           ports:
             - {name: aps, containerPort: 8883}
@@ -35,7 +35,10 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            - {name: settings, mountPath: /etc/airlease/mosquitto}
+            # File by file, since a whole ConfigMap is symbolic links, and from 2.1 an acl_file must not be one.
+            - {name: settings, mountPath: /etc/airlease/mosquitto/mosquitto.conf, subPath: mosquitto.conf}
+            - {name: settings, mountPath: /etc/airlease/mosquitto/aps.acl, subPath: aps.acl}
+            - {name: settings, mountPath: /etc/airlease/mosquitto/services.acl, subPath: services.acl}
             - {name: identity, mountPath: /etc/airlease/pki/broker}
       volumes:
         - {name: settings, configMap: {name: airlease-broker}}

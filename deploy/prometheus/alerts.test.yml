@@ -176,3 +176,65 @@ tests:
             exp_annotations:
               summary: "Zone north has used over 90% of today's cap"
               remedy: Raise market.daily_cap, or accept that offloading stops until midnight UTC.
+
+  - name: AirleaseApsSuspended
+    interval: 1m
+    input_series:
+      - series: airlease_suspensions_total{zone="north"}
+        values: 0x9 1x20
+    alert_rule_test:
+      - {alertname: AirleaseApsSuspended, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseApsSuspended
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: info}
+            exp_annotations:
+              summary: "Zone north has suspended an AP in the last hour"
+              remedy: The ap_suspended log line names it. If many go at once, suspect the observations before the owners.
+
+  - name: AirleaseObservationsLate
+    interval: 1m
+    input_series:
+      - series: airlease_observations_total{zone="north",fate="late"}
+        values: 0x9 0+50x20
+      - series: airlease_observations_total{zone="north",fate="counted"}
+        values: 0+100x30
+    alert_rule_test:
+      - {alertname: AirleaseObservationsLate, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseObservationsLate
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Over a tenth of zone north's observations come after settlement"
+              remedy: Send each before the epoch after its own has ended. Until then, what they saw is paid for in full.
+
+  - name: AirleaseMessagesDropped
+    interval: 1m
+    input_series:
+      - series: airlease_messages_dropped_total{instance="one"}
+        values: 0x9 0+1x20
+    alert_rule_test:
+      - {alertname: AirleaseMessagesDropped, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseMessagesDropped
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: one, severity: warning}
+            exp_annotations:
+              summary: "Controller one has messages that the broker hangs up on"
+              remedy: Raise the broker's packet limit to 263000 bytes. The message_too_large_for_broker log line gives the topic.
+
+  - name: AirleaseCertificateExpires
+    interval: 1m
+    input_series:
+      - series: airlease_certificate_expiry_timestamp_seconds{certificate="broker"}
+        values: 2592900x30
+    alert_rule_test:
+      - {alertname: AirleaseCertificateExpires, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseCertificateExpires
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {certificate: broker, severity: warning}
+            exp_annotations:
+              summary: "The certificate broker expires within 30 days"
+              remedy: Run airlease certify, and restart the broker and the controllers.

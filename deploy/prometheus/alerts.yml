@@ -96,3 +96,34 @@ groups:
         annotations:
           summary: "Zone {{ $labels.zone }} has used over 90% of today's cap"
           remedy: Raise market.daily_cap, or accept that offloading stops until midnight UTC.
+
+      - alert: AirleaseApsSuspended
+        expr: sum by (zone) (increase(airlease_suspensions_total[1h])) > 0
+        labels: {severity: info}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has suspended an AP in the last hour"
+          remedy: The ap_suspended log line names it. If many go at once, suspect the observations before the owners.
+
+      - alert: AirleaseObservationsLate
+        expr: >-
+          sum by (zone) (rate(airlease_observations_total{fate="late"}[10m]))
+          > 0.1 * sum by (zone) (rate(airlease_observations_total[10m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over a tenth of zone {{ $labels.zone }}'s observations come after settlement"
+          remedy: Send each before the epoch after its own has ended. Until then, what they saw is paid for in full.
+
+      - alert: AirleaseMessagesDropped
+        expr: increase(airlease_messages_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Controller {{ $labels.instance }} has messages that the broker hangs up on"
+          remedy: Raise the broker's packet limit to 263000 bytes. The message_too_large_for_broker log line gives the topic.
+
+      - alert: AirleaseCertificateExpires
+        expr: airlease_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate {{ $labels.certificate }} expires within 30 days"
+          remedy: Run airlease certify, and restart the broker and the controllers.

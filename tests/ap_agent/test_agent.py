@@ -209,3 +209,13 @@ def test_stopping_releases_guests_withdraws_the_offer_and_closes_the_account(ben
     bench.take(bench.agent.stop(bench.now))
     assert not bench.bss.clients and bench.bids[-1].capacity_mbps == 0
     assert (bench.account(1).final, bench.account(1).held_seconds) == (True, 12)
+
+
+def test_the_account_says_when_the_owner_took_the_upstream_alone(bench):
+    bench.lease(guest())
+    bench.run(EPOCH / 2)
+    bench.line.rates = Rates(50.0, 1.0)
+    bench.step()
+    bench.run(EPOCH / 2)
+    bench.lease()
+    assert (bench.account(1).capacity_mbps, bench.account(1).upload_mbps) == (4, 2.5)

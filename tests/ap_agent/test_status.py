@@ -47,3 +47,13 @@ def test_it_shows_welcomes_and_why_the_door_is_shut():
         "Welcome  1 served now, at 0.05 EUR an hour each",
         "Welcomed 1 since the agent started, for 0.0003 EUR",
     ]
+
+
+def test_it_says_why_the_ap_is_suspended_and_for_how_long():
+    bench = Bench()
+    bench.lease(shut="suspended", trust=0.43, suspended_epochs=236)
+    assert shown(bench).splitlines()[3:6] == [
+        "Door     shut to newcomers: the operator has suspended this AP",
+        "Trust    43%: by the operator's figures, guests got that share of what was leased",
+        "         It fell below half, so you are suspended for 118 min more.",
+    ]

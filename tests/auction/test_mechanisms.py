@@ -177,3 +177,17 @@ print([clear(market, name) for name in MECHANISMS])
 def test_no_solver_is_imported_until_it_is_needed():
     script = "import sys, controller.auction.mechanisms; print(*sys.modules)"
     assert not {"pulp", "highspy", "scipy"} & set(run_python(script).split())
+
+
+@every_mechanism
+def test_the_upstream_limits_an_ap_as_its_uplink_does(mechanism):
+    market = market_of({"a": 1, "dear": 1000}, {"x": ["a", "dear"], "y": "a", "z": "a"})
+    market = replace(
+        market,
+        aps=[replace(ap, upload_mbps=1) for ap in market.aps],
+        customers=[replace(c, upload_mbps=0.5) for c in market.customers],
+    )
+    outcome = clear(market, mechanism)
+    assert len(outcome.assignments) == 2
+    crowded = replace(outcome, assignments=[Assignment(name, "a") for name in "xyz"])
+    assert violations(market, crowded) == ["AP a carries 1.5 Mbit/s upstream and has 1"]

@@ -136,6 +136,7 @@ def test_what_the_operator_observes_reaches_the_ledger(mosquitto, controllers, f
 
     wait_for(complain, "a suspension")
     assert "observed-short" in controller.cli("statement", "--by", "reason").output
+    assert controller.metric("suspensions_total") and controller.events("ap_suspended")[0]["trust"] <= 0.5
 
 
 def test_a_stalled_auction_blocks_neither_mqtt_nor_metrics(mosquitto, controllers, fleets):

@@ -66,6 +66,12 @@ def test_the_manifests_match_kubernetes_schemas_and_each_other(tmp_path, monkeyp
             v["name"] for v in pod["volumes"]
         }
 
+    [broker] = pods["airlease-broker"]["containers"]
+    acls = re.findall(r"^acl_file (.*)", (DEPLOY / "mosquitto/mosquitto.conf").read_text(), re.MULTILINE)
+    assert set(acls) < {mount["mountPath"] for mount in broker["volumeMounts"] if "subPath" in mount}
+    assert re.fullmatch(r"eclipse-mosquitto:\d+\.\d+\.\d+", broker["image"])
+    assert f"image: {broker['image']}\n" in (DEPLOY / "compose.yaml").read_text()
+
     [config] = (m["data"]["controller.toml"] for m in MANIFESTS if m["kind"] == "ConfigMap")
     settings = settings_in_container(config, tmp_path, monkeypatch)
     assert served[settings.broker.host] == settings.broker.port

@@ -1,13 +1,15 @@
 """Whole epochs on made-up time, with no broker or database."""
 
 import dataclasses
+import itertools
 import random
 
 import pytest
 
-from ap_agent.protocol import Report, Steering
+from ap_agent.protocol import Departure, Directive, Guest, Neighbour, Report, Steering, decode
 from controller.auction.mechanisms import MECHANISMS
-from controller.exchange.messages import Observation
+from controller.exchange.messages import Observation, RefusedError, encode_directive
+from controller.files.demand import Demand, Heard
 from controller.ledger.settlement import Evidence
 from controller.ledger.trust import Reputation
 from tests.exchange.desk import Desk, amounts
@@ -197,3 +199,74 @@ def test_under_the_cap_no_false_bid_pays(seed):
             return 0 if paid is None else paid - cost * 1e6 / 120
 
         assert max(map(profit, (0, cost / 2, cost * 1.3, cost * 2, 25))) <= profit(cost) + 1
+
+
+def test_a_phone_that_never_joins_is_backed_off_however_many_aps_take_turns():
+    desk = Desk()
+    leased = [
+        bool(desk.close(*(1 if n == epoch % 4 else 2 for n in range(4))).leases) for epoch in range(120)
+    ]
+    assert [(paid, len(list(run))) for paid, run in itertools.groupby(leased)][:5] == [
+        (True, 7),
+        (False, 9),
+        (True, 3),
+        (False, 19),
+        (True, 3),
+    ]
+
+
+@pytest.mark.parametrize("names", [{"macs": (mac(1),)}, {"identity": "alice@example.net"}])
+def test_one_station_under_two_ids_gets_one_seat(names):
+    desk, scan = Desk(0), (Heard(bssid(1), -50),)
+    for name in ("first", "second"):
+        desk.zone.demand.apply([Demand(name, 1, scan=scan, **names)], (), 0)
+    assert [seat.customer for seat in desk.close(1).leases[0].seats] == ["second"]
+
+
+def test_a_customer_keeps_the_names_that_nobody_else_has_taken():
+    desk = Desk(0)
+    desk.zone.demand.apply([demand(1, macs=(mac(1), mac(2)))], (), 0)
+    desk.zone.demand.apply([demand(2)], (), 0)
+    assert [guest.macs for guest in desk.close(1, hears=[[1, 2]]).directives["ap1"].guests] == [
+        (mac(1),),
+        (mac(2),),
+    ]
+
+
+def test_an_observation_that_comes_while_its_lease_is_being_paid_is_late():
+    desk = Desk()
+    desk.close(1), desk.close(1), desk.close(1)
+    desk.zone.leases.being_paid = {(1, "ap1")}
+    fates = [
+        desk.zone.take_observation(Observation("subscriber1", n, True, 1, 1), desk.now) for n in range(1, 5)
+    ]
+    assert fates == ["late", "counted", "counted", "unmatched"]
+
+
+def test_a_standbys_observation_is_joined_to_the_account_that_the_leader_stored():
+    [lease] = Desk().close(1).leases
+    standby = Desk()
+    standby.zone.restore(1, [(lease, Evidence())], 30)
+    standby.zone.observe([Observation("subscriber1", 1, True, 2, 1)], 40)
+    standby.zone.restore(2, [(lease, Evidence(True, True, 30, 10))], 60)
+    assert [s.paid_micros / lease.amount_micros for s in standby.zone.leases.due(3, 12)] == [
+        pytest.approx(0.5, 1e-3)
+    ]
+
+
+def test_the_largest_directive_fits_in_a_message_with_all_its_guests():
+    names = [(tuple(mac(8 * n + k) for k in range(8)), f"{n:03}" + "\x01" * 250) for n in range(128)]
+    guests = tuple(Guest("r" * 64, 0.1234567890123456, *name) for name in names)
+    departures = tuple(Departure(Neighbour(bssid(1), 1, 81), True, *name) for name in names)
+    directive = Directive(1, 1, "boot", 1, 0, 30, 15, guests=guests, departures=departures)
+    sent = decode(Directive, encode_directive(directive))
+    assert sent.guests == guests and 0 < len(sent.departures) < 128
+
+
+def test_an_ap_may_send_a_mebibyte_in_an_epoch_and_no_more():
+    throttle = Desk().zone.throttle
+    for _ in range(4):
+        throttle.charge("ap1", 256 * 1024 - 1, 0)
+    throttle.charge("ap1", 4, 0)
+    with pytest.raises(RefusedError):
+        throttle.charge("ap1", 1, 0)

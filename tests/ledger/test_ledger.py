@@ -1,5 +1,6 @@
 """Each test that takes `ledger` runs on SQLite and on PostgreSQL."""
 
+import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +10,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import text
 
 from controller.files import InputError
-from controller.ledger import epochs, leases, registry, terms
+from controller.ledger import credentials, epochs, leases, registry, terms
 from controller.ledger.database import ConflictError
 from controller.ledger.schema import metadata
 from controller.ledger.settlement import Evidence, settle
@@ -91,7 +92,7 @@ def test_a_shortfall_is_kept_with_its_reason_and_costs_trust(ledger):
     pay(ledger, lease(), delivered(witnessed={0: 0.6}))
     [record] = leases.read_leases(ledger, "north", [1])
     assert (record.paid_micros, record.reason) == (600, "observed-short")
-    assert epochs.read_standing(ledger, "north").members["ap1"].reputation.trust(1, 240) == 0.8
+    assert epochs.read_standing(ledger, "north").members["ap1"].reputation.trust(1, 240) == 0.96
 
 
 def test_an_epoch_is_recorded_once(ledger):
@@ -190,6 +191,42 @@ def test_markets_expire_and_payments_do_not(dated):
     epochs.expire_markets(dated, "north", 3600)
     assert [epochs.read_archive(dated, "north", epoch) for epoch in (1, 2)] == [None, b"archive"]
     assert len(leases.read_leases(dated, "north", [1, 2])) == 2
+
+
+def test_a_backlog_of_markets_expires_a_little_at_a_time(dated):
+    lead(dated)
+    for epoch in range(1, 13):
+        commit(dated, epoch, [], archive=os.urandom(1_000_000))
+    dated.time += 7200
+    dated.checkpoint()
+    left = []
+    for most_bytes in (3_000_000, 10, 10**9):
+        epochs.expire_markets(dated, "north", 3600, most_bytes)
+        left.append([n for n in range(1, 13) if epochs.read_archive(dated, "north", n)])
+    assert left == [list(range(4, 13)), list(range(6, 13)), []]
+
+
+def test_an_ap_moves_to_another_zone_with_its_earnings_and_its_suspension(ledger):
+    lead(ledger), lead(ledger, "south")
+    for epoch in range(1, 8):
+        commit(ledger, epoch, [lease(epoch)])
+    pay(ledger, lease(1))
+    suspended = [
+        pay(ledger, lease(n), delivered(witnessed={0: 0.0}))[0].suspends_at_trust for n in range(2, 6)
+    ]
+    assert suspended == [None, None, 0.37, None]
+    commit(ledger, 1, [], "south")
+    before = epochs.read_standing(ledger, "north").members["ap1"]
+
+    with pytest.raises(InputError, match="already belongs to 'ap1'"):
+        credentials.invite(ledger, "ap1", "south", "somebody else", "secret", 60)
+    credentials.invite(ledger, "ap1", "south", "ap1", "secret", 60)
+    pay(ledger, lease(6), delivered(witnessed={0: 0.5}))  # What it was still owed in the north.
+    after = epochs.read_standing(ledger, "south").members["ap1"]
+    assert not epochs.read_standing(ledger, "north").members and after.earned_micros == 1500
+    assert after.reputation.trust(1, 240) == before.reputation.trust(7, 240) < 0.5
+    assert (after.reputation.suspended(240), after.reputation.suspended(241)) == (True, False)
+    assert imbalances(ledger) == []
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,9 @@ TWO_GUESTS = lease(customers=("a", "b"))
         (delivered(witnessed={0: 0.0}), 500, "observed-short"),
         (delivered(witnessed={0: 1.0, 1: 0.97}), 1000, "delivered"),
         (delivered(capacity_mbps=2, witnessed={0: 0.5, 1: 0.5}), 500, "capacity-short"),
+        (delivered(held_seconds=15, witnessed={0: 0.5, 1: 0.5}), 250, "observed-short"),
+        (delivered(held_seconds=15, capacity_mbps=2, witnessed={0: 0.5, 1: 0.5}), 250, "capacity-short"),
+        (delivered(witnessed={0: 1.0}, witnessed_up={0: 0.0}), 500, "observed-short"),
     ],
 )
 def test_what_a_lease_pays(evidence, paid, reason):
@@ -58,24 +61,6 @@ def test_no_evidence_pays_more_than_agreed_or_less_than_nothing(amount, held, mb
 
 def test_hourly_prices_round_up_but_not_for_float_noise():
     assert [micros_for(price, 30) for price in (0, 0.1, 0.12, 0.036, 1e-6)] == [0, 834, 1000, 300, 1]
-
-
-def test_an_ap_that_overstates_is_discounted_then_suspended_then_recovers():
-    lie = settle(TWO_GUESTS, delivered(witnessed={0: 0.5}))
-    once = Reputation().after(lie, 10, 100)
-    assert (once.trust(10, 100), once.suspended(11)) == (0.75, False)
-    thrice = once.after(lie, 10, 100).after(lie, 10, 100)
-    assert (thrice.trust(10, 100), thrice.suspended(109), thrice.suspended(110)) == (0.42, True, False)
-    assert (thrice.trust(110, 100), thrice.trust(1000, 100)) == (0.71, 1.0)
-
-
-def test_owning_up_costs_less_trust_than_being_caught_and_pausing_costs_none():
-    def trust(evidence):
-        return Reputation().after(settle(TWO_GUESTS, evidence), 1, 100).trust(1, 100)
-
-    assert trust(delivered(held_seconds=3, cause="paused")) == 1
-    assert trust(delivered(capacity_mbps=2, witnessed={0: 0.5})) == 0.95
-    assert trust(delivered(witnessed={0: 0.5})) == 0.75
 
 
 def test_rare_shortfalls_do_not_add_up():

@@ -76,11 +76,11 @@ def lead(ledger, zone="north"):
     return terms.take_over(ledger, zone, terms.read_pulse(ledger, zone), "a controller")
 
 
-def commit(ledger, epoch, granted, zone="north", term=1, cap=None):
+def commit(ledger, epoch, granted, zone="north", term=1, cap=None, archive=b"archive"):
     if granted:
         registry.claim(ledger, zone, {item.ap: [] for item in granted})
     amount = sum(item.amount_micros for item in granted)
     summary = EpochSummary(
         zone, epoch, term, 30, "live", "clock", 1, False, 1, 1, 1, 1, 0, 0, 2, 2, amount, 0.1
     )
-    epochs.commit_epoch(ledger, summary, b"archive", granted, 15, cap)
+    epochs.commit_epoch(ledger, summary, archive, granted, 15, cap)

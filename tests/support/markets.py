@@ -53,7 +53,13 @@ def random_market(seed, aps=8, customers=12, extras=True):
         if draw.random() < min(0.6, 4 / aps)
     ]
     reserve = draw.choice([None, None, 4, 15]) if extras else None
-    return Market(draw.choice([5, 21]), access_points, people, links, reserve)
+    gain = draw.choice([5, 21])
+    if extras and seed % 3 == 2:
+        access_points = [replace(ap, upload_mbps=draw.choice([None, 0, 1, 2.5])) for ap in access_points]
+        people = [replace(c, upload_mbps=draw.choice([0, 0.5, 1, draw.uniform(0, 2)])) for c in people]
+    if extras and seed % 5 == 4:
+        access_points = [replace(ap, reserve=draw.choice([None, 3, 10])) for ap in access_points]
+    return Market(gain, access_points, people, links, reserve)
 
 
 def next_epoch(market, outcome, advantage=0.1):

@@ -6,8 +6,10 @@ import secrets
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
 import psycopg
 import pytest
 
@@ -17,12 +19,12 @@ from tests.support.system import listening, program, wait_for
 
 
 class Mosquitto:
-    def __init__(self, folder, config=None, port=None):
+    def __init__(self, folder, config=None, port=None, more=""):
         self.port = port or free_port()
         self.config = folder / "mosquitto.conf"
         self.log = folder / "mosquitto.log"
         plain = f"listener {self.port} 127.0.0.1\nallow_anonymous true\nmax_queued_messages 100000\n"
-        self.config.write_text(f"user {getpass.getuser()}\n{config or plain}")
+        self.config.write_text(f"user {getpass.getuser()}\n{config or plain}{more}")
         self.start()
 
     def start(self):
@@ -66,6 +68,19 @@ class Postgres:
 
     def stop(self):
         self._run("pg_ctl", "stop", "--wait", "--mode=immediate")
+
+    @contextmanager
+    def frozen(self):
+        server = psutil.Process(int((self._folder / "data/postmaster.pid").read_text().split()[0]))
+        server.suspend()
+        family = [server, *server.children()]
+        try:
+            for process in family:
+                process.suspend()
+            yield
+        finally:
+            for process in family:
+                process.resume()
 
     def remove(self):
         self.stop()
