@@ -1,32 +1,75 @@
-"""What cheats earn, as a share of what the same owners earn honestly: `python -m benchmarks.cheating`."""
+"""What cheats and honest owners earn, with noisy rates: `python -m benchmarks.cheating [PART]...`."""
 
+import gc
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from benchmarks.figures import report
-from controller.simulation.cheating import STRATEGIES, earnings_micros
+from controller.daemon.logs import configure_logs
+from controller.settings.model import LogSettings
+from controller.simulation.cheating import STRATEGIES, earnings_micros, run_town
+from controller.simulation.city import City, scattered_sites
+from controller.simulation.observer import Noise
 
-APS, EPOCHS, SEEDS = 32, 160, range(101, 106)
+APS, OBSERVED = 32, 0.25
+SUBTLE = ("inflate capacity", "overstate by 20%")
+"""These show only over hours, and in more cities."""
 
 
-def main() -> bool:
-    held = []
+def _compare(names, observed, epochs, seeds):
+    cases = [(name, seed) for name in ("honest", *names) for seed in seeds]
     with ProcessPoolExecutor(2) as pool:
-        for observed in (1.0, 0.25, 0.0):
-            earned = {
-                name: list(pool.map(partial(earnings_micros, name, observed, APS, EPOCHS), SEEDS))
-                for name in STRATEGIES
-            }
-            honest = earned.pop("honest")
-            for name, amounts in earned.items():
-                ratios = [cheat / fair for cheat, fair in zip(amounts, honest, strict=True)]
-                label = f"{name}, {observed:.0%} observed ({min(ratios):.2f} to {max(ratios):.2f} by city)"
-                held.append(
-                    report(label, sum(amounts) / sum(honest), "of honest pay", most=1 if observed else None)
-                )
+        earned = dict(zip(cases, pool.map(partial(_earnings, observed, epochs), cases), strict=True))
+    held = []
+    for name in names:
+        ratios = [earned[name, seed] / earned["honest", seed] for seed in seeds]
+        label = f"{name}, {observed:.0%} observed ({min(ratios):.2f} to {max(ratios):.2f} by city)"
+        cheat, fair = (sum(earned[n, seed] for seed in seeds) for n in (name, "honest"))
+        held.append(report(label, 100 * cheat / fair, "% of honest pay", most=100 if observed else None))
     return all(held)
 
 
+def _earnings(observed, epochs, case):
+    return earnings_micros(case[0], observed, APS, epochs, case[1], noise=Noise())
+
+
+def subtle() -> bool:
+    return _compare(SUBTLE, OBSERVED, 480, range(101, 107))
+
+
+def blatant() -> bool:
+    return _compare([n for n in STRATEGIES if n not in ("honest", *SUBTLE)], OBSERVED, 160, range(101, 104))
+
+
+def unobserved() -> bool:
+    return _compare([name for name in STRATEGIES if name != "honest"], 0.0, 160, range(101, 104))
+
+
+def _day(seed):
+    return run_town(City(scattered_sites(125, seed), 250, seed, phones="real"), OBSERVED, Noise(), 2880, seed)
+
+
+def honest() -> bool:
+    """1,000 honest APs, in eight towns, for a day."""
+    with ProcessPoolExecutor(2) as pool:
+        towns = list(pool.map(_day, range(201, 209)))
+    shares = [100 * town.paid_micros / town.deserved_micros for town in towns]
+    share = 100 * sum(town.paid_micros for town in towns) / sum(town.deserved_micros for town in towns)
+    report("honest: the least trust of any AP at any time", min(town.least_trust for town in towns))
+    label = f"honest: pay ({min(shares):.1f} to {max(shares):.1f} by town)"
+    return all(
+        [
+            report("honest: suspensions", sum(town.suspensions for town in towns), most=0),
+            report(label, share, "% of the pay for what was delivered", least=98),
+        ]
+    )
+
+
+PARTS = {part.__name__: part for part in (subtle, blatant, unobserved, honest)}
+
 if __name__ == "__main__":
-    sys.exit(not main())
+    configure_logs(LogSettings(level="error"))
+    gc.set_threshold(200_000)
+    results = [PARTS[name]() for name in sys.argv[1:] or PARTS]
+    sys.exit(not all(results))

@@ -19,6 +19,7 @@ from controller.exchange.screening import STRANGERS, Exclusion, screen
 from controller.exchange.welcomes import Welcomed, posted_terms, welcomes_owed
 from controller.ledger.epochs import Standing
 from controller.ledger.settlement import Seat, micros_for
+from controller.ledger.trust import pay_share
 from controller.settings import Settings
 
 Seating = Mapping[str, tuple[str, Seat]]
@@ -57,6 +58,10 @@ class Frozen:
     terms: WelcomeTerms | None = None
     distrusted: Mapping[str, float] = field(default_factory=dict)
     """The trust of each bidder that has less than all."""
+    penalty: float = 1.0
+
+    def pay_share(self, ap: str) -> float:
+        return pay_share(self.distrusted[ap], self.penalty) if ap in self.distrusted else 1.0
 
 
 def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
@@ -90,23 +95,27 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
         for ap in bidders
     )
     distrusted = {ap: trust for ap, trust in trusts if trust < 1}
+    penalty = settings.settlement.penalty
     upstream = any(need.demand.upload_mbps for need in books.needs.values())
     aps = {}
     for ap in sellers:
         if ap not in links:
             left_out[ap] = "no-customer-in-range"
             continue
+        trust = distrusted.get(ap, 1.0)
         advantage = rules.incumbent_advantage if ap in incumbents else 0
-        aps[ap] = _access_point(ap, bidders[ap], distrusted.get(ap, 1.0), advantage, reserve, upstream)
+        aps[ap] = _access_point(
+            ap, bidders[ap], trust, pay_share(trust, penalty), advantage, reserve, upstream
+        )
 
     customers = [_customer(books.needs[c], books.whereabouts(c), aps, links) for c in sorted(books.needs)]
     every_link = list(chain.from_iterable(links.values()))
     market = Market(rules.gain_per_hour, list(aps.values()), customers, every_link, reserve)
-    return Frozen(market, bidders, left_out, welcomed, posted_terms(settings), distrusted)
+    return Frozen(market, bidders, left_out, welcomed, posted_terms(settings), distrusted, penalty)
 
 
 def _access_point(
-    ap: str, offer: Offer, trust: float, advantage: float, reserve: float | None, upstream: bool
+    ap: str, offer: Offer, trust: float, paid: float, advantage: float, reserve: float | None, upstream: bool
 ) -> AccessPoint:
     """Distrust shrinks both what an AP is believed to have and the most that it can be paid."""
     upload_mbps = offer.bid.capacity_mbps if offer.bid.upload_mbps is None else offer.bid.upload_mbps
@@ -115,9 +124,9 @@ def _access_point(
         offer.bid.price_micros_per_hour / MICROS,
         offer.bid.capacity_mbps * trust,
         {radio.name: radio.free_airtime * trust for radio in offer.bid.radios},
-        max((1 + advantage) * trust - 1, -0.99),
+        max((1 + advantage) * paid - 1, -0.99),
         upload_mbps * trust if upstream else None,
-        reserve * trust if reserve and trust < 1 else None,
+        reserve * paid if reserve and paid < 1 else None,
     )
 
 

@@ -192,9 +192,8 @@ def _newcomers(ground: Groundwork, leases: Mapping[str, Lease]) -> dict[str, tup
 def _cause_to_shut(ap: str, ground: Groundwork, rules: MarketSettings) -> str | None:
     if (reason := ground.frozen.left_out.get(ap)) in ("drained", "suspended"):
         return reason
-    trust = ground.frozen.distrusted.get(ap, 1.0)
     price = ground.frozen.bidders[ap].bid.price_micros_per_hour / MICROS
-    if rules.reserve_per_hour is not None and price > rules.reserve_per_hour * trust:
+    if rules.reserve_per_hour is not None and price > rules.reserve_per_hour * ground.frozen.pay_share(ap):
         return "reserve"
     return "welcome-limit" if ap in ground.books.lobby.exhausted else None
 
@@ -228,8 +227,8 @@ def _leases(term: int, epoch: int, ground: Groundwork, outcome: Outcome, seconds
     for winner in outcome.winners:
         ap, offer = winner.ap, frozen.bidders[winner.ap].bid
         bid, amount = (micros_for(p, seconds) for p in (offer.price_micros_per_hour / MICROS, winner.payment))
-        trust = max(frozen.distrusted.get(ap, 1.0), 0.01)
-        claims_made = (offer.upload_mbps, trust, round(offer.capacity_mbps * trust, 3))
+        believed_mbps = round(offer.capacity_mbps * frozen.distrusted.get(ap, 1.0), 3)
+        claims_made = (offer.upload_mbps, frozen.pay_share(ap), believed_mbps)
         leases[ap] = Lease(term, epoch, ap, seconds, bid, amount, tuple(seats[ap]), False, *claims_made)
     return leases
 

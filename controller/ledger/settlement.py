@@ -12,7 +12,7 @@ WHOLE_TIME = 0.9
 WHOLE_RATE = 0.95
 OWN_WORD_WEIGHT = 0.03
 """What the AP's account of a guest weighs as evidence, where the operator's observation weighs 1."""
-IDLE_WEIGHT, FULL_WEIGHT = 0.2, 8.0
+IDLE_WEIGHT, FULL_WEIGHT = 0.25, 4.0
 """A lease tests a claim of capacity only as far as it fills it. Its weight rises steeply between these."""
 NOTHING_WEIGHT = 4.0
 """What it weighs that a guest got nothing at all. Ordinary WiFi is slow at times, but not that."""
@@ -184,7 +184,7 @@ def _estimate(
     test = 1.0
     if lease.capacity_mbps:
         load = min(1.0, sum(seat.demand_mbps for seat in lease.seats) / lease.capacity_mbps)
-        test = IDLE_WEIGHT + (FULL_WEIGHT - IDLE_WEIGHT) * load**3
+        test = IDLE_WEIGHT + (FULL_WEIGHT - IDLE_WEIGHT) * load**4
     watched = short = 0.0
     for seat, share in seen.items():
         if lease.seats[seat].claimed and seat not in evidence.excused and admitted:

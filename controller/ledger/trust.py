@@ -13,10 +13,21 @@ SUSPEND_BELOW = 0.5
 PAST_WEIGHT = 10.0
 """The estimate so far counts as this many leases whose every guest was observed."""
 FORGIVEN = 0.005
+ORDINARY = 0.97
+"""Trust from here up is what noise leaves of an honest AP's."""
 
 # How far one whole lease moves trust, by the AP's own word and by observation.
 ADMITTED_WEIGHT = GOOD_LEASE_WEIGHT = OWN_WORD_WEIGHT / (PAST_WEIGHT + OWN_WORD_WEIGHT)
 CONCEALED_WEIGHT = 1 / (PAST_WEIGHT + 1)
+
+
+def pay_share(trust: float, penalty: float) -> float:
+    """What distrust leaves of a payment.
+
+    A penalty of 1 pays in proportion. An AP can then overstate for free: it wins more, and loses only
+    the little that it fails to deliver.
+    """
+    return max(0.01, round(trust - (penalty - 1) * max(0.0, ORDINARY - trust), 4))
 
 
 @dataclass(frozen=True, slots=True)

@@ -217,6 +217,7 @@ class PresenceSettings(Section):
 class SettlementSettings(Section):
     deadline_epochs: Count = Field(12, ge=2)
     recovery_epochs: Count = Field(240, ge=1)
+    penalty: Number = Field(1, ge=1, le=10)
 
 
 class EnrolmentSettings(Section):

@@ -17,9 +17,10 @@ from controller.simulation.city import City, PhoneKind
 from controller.simulation.meter import Meter
 from controller.simulation.offline import OfflineMarket
 
-RECOMMENDED = {
+RECOMMENDED: dict[str, dict[str, float]] = {
     "market": {"gain_per_hour": 0.25, "reserve_per_hour": 0.2},
     "welcome": {"rate_per_hour": 0.05},
+    "settlement": {"penalty": 3},
 }
 """As in docs/field-trial.md, less its daily cap, which depends on the trial's size."""
 

@@ -146,6 +146,18 @@ def test_distrust_discounts_capacity_and_pay():
     assert desk.frozen.market.aps[0].capacity_mbps == 7.5
 
 
+def test_a_penalty_takes_more_off_the_pay_and_nothing_more_off_the_capacity():
+    desk = Desk(1, {"settlement": {"penalty": 3}})
+    desk.members["ap1"] = dataclasses.replace(desk.members["ap1"], reputation=Reputation(0.1, 1))
+    desk.members["ap3"] = dataclasses.replace(desk.members["ap3"], reputation=Reputation(0.03, 1))
+    assert amounts(desk.close(1.2, 2.4, 9)) == {"ap1": 15_200}
+    assert [(ap.capacity_mbps, round(ap.advantage, 2)) for ap in desk.frozen.market.aps] == [
+        (9, -0.24),
+        (10, 0),
+        (9.7, -0.03),
+    ]
+
+
 def test_shadow_clears_but_steers_and_pays_nothing():
     plan = Desk(shadow=True).close(1.2, 2.4)
     assert (plan.summary.mode, plan.summary.winners, plan.summary.amount_micros, plan.leases) == (
