@@ -47,13 +47,15 @@ def unobserved() -> bool:
 
 
 def _day(seed):
-    return run_town(City(scattered_sites(125, seed), 250, seed, phones="real"), OBSERVED, Noise(), 2880, seed)
+    return run_town(
+        City(scattered_sites(500, seed), 1000, seed, phones="real"), OBSERVED, Noise(), 2880, seed
+    )
 
 
 def honest() -> bool:
-    """1,000 honest APs, in eight towns, for a day."""
+    """1,000 honest APs, in two towns, for a day."""
     with ProcessPoolExecutor(2) as pool:
-        towns = list(pool.map(_day, range(201, 209)))
+        towns = list(pool.map(_day, (201, 202)))
     shares = [100 * town.paid_micros / town.deserved_micros for town in towns]
     share = 100 * sum(town.paid_micros for town in towns) / sum(town.deserved_micros for town in towns)
     report("honest: the least trust of any AP at any time", min(town.least_trust for town in towns))

@@ -28,6 +28,11 @@ class Seating:
     moves: dict[Place, Neighbour] = field(default_factory=dict)
     leaving: set[Place] = field(default_factory=set)
 
+    def awaits(self, guests: Sequence[Guest]) -> bool:
+        """Whether any is not yet on the radio that it was given."""
+        come = {guest for place, guest in self.guest_at.items() if place.radio == guests[guest].radio}
+        return len(come) < len(guests)
+
 
 class _Bar(NamedTuple):
     until: float

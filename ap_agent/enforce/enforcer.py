@@ -120,12 +120,11 @@ class Enforcer:
             faults["gate"], served, is_open, self.passage = str(error), set(), False, Passage()
             self.welcomes.keep((), now)
 
-        own_cause = "gate-down" if "gate" in faults else None if is_open else allowed.cause
+        cause = "gate-down" if "gate" in faults else allowed.cause
         hold_seconds = min(epoch_seconds, LONGEST_BAR_SECONDS)
-        self.door.advance(own_cause or self._cause_to_shut(room_mbps), hold_seconds, now)
+        self.door.advance(self._cause_to_shut(room_mbps) if is_open else cause, hold_seconds, now)
         # The door cannot tell one phone from another, so it stands ajar for a guest who is yet to come.
-        come = {guest for place, guest in seating.guest_at.items() if place.radio == guests[guest].radio}
-        shut = self.door.cause is not None and not (is_open and len(come) < len(guests))
+        shut = self.door.cause is not None and not (is_open and seating.awaits(guests))
         anyone = not shut and (by_identity or (self.terms is not None and self.door.cause is None))
 
         # Guests of an AP that has had to close may find room next door.
@@ -139,7 +138,7 @@ class Enforcer:
         self._note(faults)
 
         working = sum(guest.radio in self._radios and guest.radio not in faults for guest in guests)
-        cause = "gate-down" if "gate" in faults else "radio-down" if working < len(guests) else allowed.cause
+        cause = "radio-down" if working < len(guests) and "gate" not in faults else cause
         if not (is_open and working):
             return Delivery(None, cause, {})
         present = {place.mac: guest for place, guest in seating.guest_at.items() if place in served}

@@ -45,6 +45,10 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, str]]:
             ),
             ("Cost", f"{money(last['amount_micros'])} {currency} for that epoch"),
         ]
+        if last.get("welcomes"):
+            lines.append(
+                ("Welcomed", f"{last['welcomes']} before it, for {money(last['welcome_micros'])} {currency}")
+            )
     return [
         *lines,
         (

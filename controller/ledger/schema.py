@@ -1,5 +1,7 @@
 """The tables as they are today. Money is whole micro-units; times are the database's Unix time."""
 
+from typing import Any
+
 from sqlalchemy import (
     BigInteger,
     Boolean,
@@ -109,13 +111,19 @@ markets = Table(
 )
 
 
+def _lease_key() -> list[Column[Any]]:
+    return [
+        Column("zone", Text, primary_key=True),
+        Column("epoch", BigInteger, primary_key=True),
+        Column("ap", Text, primary_key=True),
+    ]
+
+
 def _payments(name: str) -> Table:
     return Table(
         name,
         metadata,
-        Column("zone", Text, primary_key=True),
-        Column("epoch", BigInteger, primary_key=True),
-        Column("ap", Text, primary_key=True),
+        *_lease_key(),
         Column("owner", Text, nullable=False),
         Column("guests", Integer, nullable=False),
         Column("bid_micros", BigInteger, nullable=False),
@@ -133,9 +141,7 @@ def _unsettled(name: str) -> Table:
     return Table(
         name,
         metadata,
-        Column("zone", Text, primary_key=True),
-        Column("epoch", BigInteger, primary_key=True),
-        Column("ap", Text, primary_key=True),
+        *_lease_key(),
         Column("lease", Text, nullable=False),
         Column("evidence", Text),
     )

@@ -63,7 +63,7 @@ function showStatus(status) {
 async function showHistory() {
   const epochs = await inZone("/epochs?count=240");
   drawChart(byId("offload"), epochs, (epoch) => epoch.offloaded_mbps, (epoch) => epoch.demand_mbps);
-  drawChart(byId("spend"), epochs, (epoch) => ((epoch.amount_micros / 1e6) * 3600) / epoch.seconds);
+  drawChart(byId("spend"), epochs, (epoch) => (((epoch.amount_micros + epoch.welcome_micros) / 1e6) * 3600) / epoch.seconds);
 }
 
 async function showSectors() {
