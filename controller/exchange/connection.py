@@ -28,6 +28,8 @@ TOPICS_PER_PACKET = 1000
 SUSPECT_BYTES = 16 * 1024
 """A broker answers a packet over its limit by hanging up. None has a limit below this."""
 DISTRUST_SECONDS = 600
+_SIZE_SLACK_BYTES = 512
+"""From one epoch to the next, much the same message differs by a few digits."""
 
 Receiver = Callable[[str, bytes, bool], None]
 """Takes the topic, the payload, and whether the message was retained."""
@@ -150,7 +152,7 @@ class Connection:
         sizes = [len(payload) for _, (_, payload) in lost if len(payload) > SUSPECT_BYTES]
         if sizes and self._suspect_bytes and sizes[-1] >= self._suspect_bytes:
             self._too_large = (self._suspect_bytes, time.monotonic() + DISTRUST_SECONDS)
-        self._suspect_bytes = sizes[-1] if sizes else None
+        self._suspect_bytes = sizes[-1] - _SIZE_SLACK_BYTES if sizes else None
 
     async def _follow_topics(self, client: aiomqtt.Client, subscribed: set[str]) -> None:
         while await self._topics_changed.wait():

@@ -60,7 +60,8 @@ def _move(db: Connection, ap: str, old: str, new: str) -> None:
 def enrolled_as(ledger: Ledger, ap: str) -> tuple[str, str] | None:
     """The AP's owner and zone, if the ledger knows it."""
     with ledger.reading() as db:
-        return db.execute(select(aps.c.owner, aps.c.zone).where(aps.c.ap == ap)).tuples().first()
+        row = db.execute(select(aps.c.owner, aps.c.zone).where(aps.c.ap == ap)).first()
+    return (row.owner, row.zone) if row else None
 
 
 def redeem(ledger: Ledger, db: Connection, secret: str, key_sha256: str) -> None:

@@ -41,7 +41,7 @@ def insert_leases(db: Connection, zone: str, granted: Sequence[Lease]) -> None:
     owner_of = select(aps.c.ap, aps.c.owner)
     owners = dict(db.execute(owner_of.where(aps.c.zone == zone)).all())
     if moved := {lease.ap for lease in granted} - owners.keys():  # To another zone, during this close.
-        owners.update(db.execute(owner_of.where(aps.c.ap.in_(moved))).tuples().all())
+        owners |= dict(db.execute(owner_of.where(aps.c.ap.in_(moved))).all())
     rows: dict[Table, list[Mapping[str, object]]] = {table: [] for pair in TABLES.values() for table in pair}
     for lease in granted:
         records, details = TABLES[lease.welcome]
