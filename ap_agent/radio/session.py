@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ap_agent.interfaces import Access, DeviceError
@@ -49,7 +50,9 @@ class Session:
             self._has_mbo, self._shut = disallow_association(self._control, access.shut), access.shut
         clients = self.backend.clients()
         self._part_with({mac: client for mac, client in clients.items() if not access.allows(mac)}, access)
-        apply_access(self._control, access)
+        # MBO refuses the association itself. The access list would also silence probe responses, and a
+        # station prefers the last that it had, which said that it was welcome, to any beacon.
+        apply_access(self._control, replace(access, anyone=True) if access.shut and self._has_mbo else access)
         clients = {mac: client for mac, client in clients.items() if access.allows(mac)}
         withdrawn = access.shut and not (self._has_mbo or clients)
         if withdrawn or withdrawn != self._withdrawn:  # A reload of hostapd brings the SSID back.
@@ -72,7 +75,7 @@ class Session:
         if any(said):
             time.sleep(_FAREWELL_SECONDS)
         for mac in clients:
-            with suppress(DeviceError):  # It has gone already. If not, the access list drops it.
+            with suppress(DeviceError):  # It has gone already. If not, the next audit tries again.
                 self.backend.disconnect(mac)
 
     def recent_probes(self) -> list[Probe]:

@@ -201,3 +201,15 @@ def test_an_unreadable_identity_is_an_error(tmp_path, saved, error):
     (tmp_path / "identity.json").write_text(saved)
     with pytest.raises(EnrolmentError, match=error):
         enrolment.load(tmp_path)
+
+
+def test_enrolling_in_another_zone_moves_the_ap_and_keeps_its_owner(tmp_path, controllers):
+    market = SecureMarket(tmp_path, controllers, zones=["north", "south"])
+    try:
+        assert market.enrol("ap1", "--zone", "north", "--owner", "First owner").zone == "north"
+        moved = market.controller.cli("enrol", "ap1", "--zone", "south")
+        assert "has moved from north to south" in moved.stderr
+        assert enrolment.enrol(moved.stdout.strip(), tmp_path / "ap1").zone == "south"
+        assert market.controller.get("/aps/ap1", "south")["summary"]["owner"] == "First owner"
+    finally:
+        market.broker.stop()

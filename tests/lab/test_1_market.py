@@ -94,7 +94,7 @@ def test_an_ap_that_declines_welcomes_is_leased_by_the_handsets_scan(lab):
     lab.favour(lab.ap1)
     lab.operator.await_epochs(2)  # For both bids.
     welcomes = len(lab.operator.welcomes())
-    lab.phone.start()
+    lab.phone.start()  # It still has ap2's probe response from when that door was open.
     lab.operator.want(lab.phone, lab.routers)
     assert lab.phone.connect() == lab.ap1.bssid
     assert lab.phone.is_online() and lab.phone.refusals() == 0
