@@ -74,7 +74,7 @@ class Daemon:
 
     def _turn(self, console: Console) -> None:
         radios = {fd: radio for radio in self._equipment.radios if (fd := radio.fileno()) is not None}
-        timeout = max(min(self._agent.next_step, self._audit_due) - clock.now(), 0)
+        timeout = max(min(self._step_due(), self._audit_due) - clock.now(), 0)
         ready = select.select([self._alarm, console.socket.fileno(), *radios], [], [], timeout)[0]
         now = clock.now()
         if stirred := now >= self._audit_due:
@@ -92,10 +92,13 @@ class Daemon:
             self._agent.connected(now)
         while self._broker.inbox:
             self._agent.receive(self._broker.inbox.popleft(), now)
-        if stirred or now >= self._agent.next_step:
+        if stirred or now >= self._step_due():
             self._step()
         if console.socket.fileno() in ready:
             console.serve(self._answer)
+
+    def _step_due(self) -> float:
+        return min([self._agent.next_step, *(radio.due for radio in self._equipment.radios)])
 
     def _step(self) -> None:
         self._publish(self._agent.step(clock.now(), clock.wall()))

@@ -60,8 +60,8 @@ class Backend(Protocol):
     def request_transition(self, mac: str, target: Neighbour) -> bool:
         """Whether the request went out."""
 
-    def request_beacons(self, mac: str, channel: Channel, ssid: bytes) -> None:
-        """A station without 802.11k is passed over."""
+    def request_beacons(self, mac: str, channel: Channel, ssid: bytes) -> bool:
+        """Whether the request went out. A station without 802.11k is passed over."""
 
     def set_neighbours(self, neighbours: Sequence[Neighbour], ssid: bytes) -> None: ...
 

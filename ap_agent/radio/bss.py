@@ -1,5 +1,6 @@
 """The Bss of a real router: a link to hostapd, with the measurements that a bid needs."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,8 @@ from ap_agent.radio.elements import Channel, channel_at
 from ap_agent.radio.link import Link
 
 _BEACON_REQUEST_SECONDS = FRESH_SECONDS / 4
+_MEASURE_SECONDS = 3.0
+"""A station that has not reported by then is taken to be back on the channel."""
 
 
 class LeasedBss(Link):
@@ -36,10 +39,16 @@ class LeasedBss(Link):
         self._household, self._may_scan, self._may_report_probes = household, scan, probes
         self._book, self._airtime, self._nearby = StationBook(interface), Airtime(), Nearby()
         self._beacon_requests: dict[str, tuple[float, int]] = {}
+        self._measuring_until: dict[str, float] = {}
         self.radio: Radio | None = None
         """As last described."""
         self.on_rival: Callable[[str, float], None] = lambda mac, now: None
         """Told of each station that reports another BSS."""
+
+    @property
+    def due(self) -> float:
+        """When `ask_for_beacons` must next be called, at the latest."""
+        return min(self._measuring_until.values(), default=math.inf)
 
     def listen(self, now: float) -> list[ClientsChanged | TransitionAnswer]:
         """Take in hostapd's events, and return those that the agent must act on."""
@@ -48,15 +57,22 @@ class LeasedBss(Link):
             if not isinstance(event, BeaconReport):
                 news.append(event)
             elif event.mac in self._beacon_requests:
+                self._measuring_until.pop(event.mac, None)
                 self._book.beacon_reported(event.mac, event.sighting, now)
                 if self.radio and event.sighting.bssid != self.radio.bssid:
                     self.on_rival(event.mac, now)
+        self.wait_for(self._measuring_until)
         return news
 
     def ask_for_beacons(self, now: float) -> None:
         """Ask a newcomer at once, so that its first auction has competition, and the others in their turn."""
-        if radio := self.radio:
-            self._beacon_requests = {mac: self._ask(mac, radio, now) for mac in self.associated()}
+        self._measuring_until = {mac: at for mac, at in self._measuring_until.items() if at > now}
+        try:
+            if radio := self.radio:
+                served = self._access.admitted.intersection(self.associated())
+                self._beacon_requests = {mac: self._ask(mac, radio, now) for mac in served}
+        finally:
+            self.wait_for(self._measuring_until)
 
     def probed(self, mac: str, signal_dbm: float, at: float) -> None:
         if self._may_report_probes:
@@ -106,7 +122,8 @@ class LeasedBss(Link):
             return due, turn
         known = dict.fromkeys(Channel(n.op_class, n.channel) for n in self.neighbours)
         channels = [Channel(radio.op_class, 0), *known]
-        self.request_beacons(mac, channels[turn % len(channels)])
+        if self.request_beacons(mac, channels[turn % len(channels)]):
+            self._measuring_until[mac] = now + _MEASURE_SECONDS
         return now + _BEACON_REQUEST_SECONDS, turn + 1
 
     def _scan(self, mhz: int) -> list[iw.ScannedBss]:

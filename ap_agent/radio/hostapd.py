@@ -86,8 +86,9 @@ class SocketBackend:
         options = f"pref=1 abridged=1 valid_int={elements.CANDIDATE_VALID_BEACONS}"
         return self._control.ask(f"BSS_TM_REQ {mac} {options} neighbor={candidate}") == "OK"
 
-    def request_beacons(self, mac: str, channel: elements.Channel, ssid: bytes) -> None:
-        self._control.ask(f"REQ_BEACON {mac} {elements.beacon_request(channel, ssid)}")
+    def request_beacons(self, mac: str, channel: elements.Channel, ssid: bytes) -> bool:
+        dialog_token = self._control.ask(f"REQ_BEACON {mac} {elements.beacon_request(channel, ssid)}")
+        return dialog_token.isdigit()
 
     def set_neighbours(self, neighbours: Sequence[Neighbour], ssid: bytes) -> None:
         keep = {self.status().bssid, *(neighbour.bssid for neighbour in neighbours)}

@@ -1,8 +1,9 @@
 """Keeps one leased BSS in its desired state, across hostapd's restarts and reloads."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ap_agent.interfaces import Access, DeviceError
@@ -22,6 +23,7 @@ class Link:
         self._session: Session | None = None
         self._access = Access(shut=True)
         self._clients: dict[str, Client] = {}
+        self._away: frozenset[str] = frozenset()
         self._stale = True
         self.neighbours: Sequence[Neighbour] = ()
 
@@ -72,9 +74,17 @@ class Link:
         with self._connected() as session:
             return session.recent_probes()
 
-    def request_beacons(self, mac: str, channel: Channel) -> None:
+    def request_beacons(self, mac: str, channel: Channel) -> bool:
         with self._connected() as session:
-            session.backend.request_beacons(mac, channel, session.status.ssid)
+            return session.backend.request_beacons(mac, channel, session.status.ssid)
+
+    def wait_for(self, away: Iterable[str]) -> None:
+        """Put off dropping these. Off the channel they would miss it, and stay on with no service."""
+        before, self._away = self._spared(), frozenset(away)
+        if self._spared() != before:
+            self._stale = True
+            with suppress(DeviceError):  # The next step finds a radio that is down, and says so.
+                self.set_access(self._access)
 
     def set_neighbours(self, neighbours: Sequence[Neighbour]) -> None:
         self.neighbours = neighbours
@@ -102,9 +112,14 @@ class Link:
             self._drop()
             raise
 
+    def _spared(self) -> Access:
+        access = self._access
+        away = {mac for mac in self._away if not access.allows(mac)}
+        return replace(access, admitted=access.admitted | away, barred=access.barred - away)
+
     def _enforce(self) -> None:
         with self._connected() as session:
-            self._clients = session.enforce(self._access)
+            self._clients = session.enforce(self._spared())
         self.status()
         self._stale = False
 

@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from ap_agent.interfaces import DeviceError
@@ -80,8 +79,8 @@ class UbusBackend:
             return False
         return True
 
-    def request_beacons(self, mac: str, channel: elements.Channel, ssid: bytes) -> None:
-        with suppress(DeviceError):
+    def request_beacons(self, mac: str, channel: elements.Channel, ssid: bytes) -> bool:
+        try:
             self._call(
                 "rrm_beacon_req",
                 addr=mac,
@@ -91,6 +90,9 @@ class UbusBackend:
                 mode=elements.ACTIVE_MEASUREMENT,
                 ssid=ssid.decode(errors="replace"),
             )
+        except DeviceError:
+            return False
+        return True
 
     def set_neighbours(self, neighbours: Sequence[Neighbour], ssid: bytes) -> None:
         # An empty SSID stands for the BSS's own.

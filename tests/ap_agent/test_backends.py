@@ -161,6 +161,17 @@ def test_a_station_without_802_11k_or_v_is_left_in_peace(hostapd, link):
     assert "[AUTHORIZED]" in hostapd.ask(f"STA {PHONE}")
 
 
+@pytest.mark.parametrize("without", [Access(shut=True), Access(anyone=True, barred=frozenset({PHONE}))])
+def test_a_station_that_is_off_the_channel_is_dropped_once_it_is_back(hostapd, link, without):
+    link.set_access(ONLY_PHONE)
+    hostapd.ask(f"NEW_STA {PHONE}")
+    link.wait_for({PHONE})
+    link.set_access(without)
+    assert "[AUTHORIZED]" in hostapd.ask(f"STA {PHONE}")
+    link.wait_for(())
+    assert "[AUTHORIZED]" not in hostapd.ask(f"STA {PHONE}")
+
+
 @pytest.mark.parametrize("mistake", ["not on the bridge", "a bridge shared with the home"])
 def test_a_bss_that_may_be_the_owners_is_never_touched(hostapd, mistake):
     if mistake == "not on the bridge":
