@@ -20,7 +20,7 @@ from ap_agent.radio.elements import Channel, channel_at
 from ap_agent.radio.link import Link
 
 _BEACON_REQUEST_SECONDS = FRESH_SECONDS / 4
-_MEASURE_SECONDS = 3.0
+_MEASURE_SECONDS = 2.5
 """A station that has not reported by then is taken to be back on the channel."""
 
 
