@@ -61,6 +61,7 @@ class Enforcer:
         self._directive, self._grace_seconds = directive, directive.grace_seconds
         self._lapses_at = start + directive.epoch_seconds + directive.grace_seconds
         self._leaving_until = start + directive.grace_seconds
+        self._admission.overlooked(start - directive.bid_age_seconds)
         for radio in self._radios.values():
             with suppress(DeviceError):  # The next step finds a radio that is down, and says so.
                 radio.set_neighbours(directive.neighbours)

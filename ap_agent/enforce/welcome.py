@@ -54,7 +54,7 @@ class Welcomes:
 
     def greet(self, newcomers: Identities, terms: WelcomeTerms, room_mbps: float, now: float) -> None:
         for place, identity in newcomers.items():
-            if self.has_room(terms, room_mbps):
+            if place not in self.running and self.has_room(terms, room_mbps):
                 self.running[place] = Welcome(identity, now, now + terms.seconds, terms.mbps)
                 self._tallies.setdefault(place.mac, Tally()).connect(now)
 

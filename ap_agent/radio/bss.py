@@ -56,8 +56,9 @@ class LeasedBss(Link):
         for event in self.events():
             if not isinstance(event, BeaconReport):
                 news.append(event)
-            elif event.mac in self._beacon_requests:
-                self._measuring_until.pop(event.mac, None)
+                continue
+            self._measuring_until.pop(event.mac, None)
+            if event.mac in self._beacon_requests:
                 self._book.beacon_reported(event.mac, event.sighting, now)
                 if self.radio and event.sighting.bssid != self.radio.bssid:
                     self.on_rival(event.mac, now)

@@ -61,6 +61,27 @@ def test_a_welcome_becomes_a_lease_with_no_break_and_is_accounted_for_until_sett
     assert bench.reports[-1].welcomes == ()
 
 
+def test_a_guest_that_comes_too_late_for_the_bid_is_welcomed_when_its_lease_ends():
+    bench = welcoming()
+    bench.lease(guest(), guest(TABLET), welcome=TERMS)
+    bench.join(TABLET)
+    bench.run(EPOCH - 1)
+    bench.join(PHONE)
+    bench.run(1)
+    bench.lease(welcome=TERMS)
+    assert set(bench.bss.clients) == bench.line.passage.macs == {PHONE}
+
+
+def test_a_welcome_that_began_too_late_for_the_bid_runs_on_through_the_close():
+    bench = welcoming()
+    bench.run(EPOCH - 1)
+    bench.join(PHONE)
+    bench.run(1)
+    bench.lease(welcome=TERMS)
+    bench.run(1)
+    assert bench.bids[-1].stations[0].welcomed_seconds == 2
+
+
 def test_a_welcomed_customer_is_steered_to_the_winner_and_served_meanwhile():
     bench = welcoming()
     bench.join(PHONE)

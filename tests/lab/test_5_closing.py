@@ -9,8 +9,9 @@ from tests.lab.parts import EPOCH, GRACE
 
 
 def test_without_the_controller_the_lease_runs_out(lab):
-    assert lab.phone.connect() == lab.ap1.bssid and lab.phone.is_online()
-    until(lambda: lab.ap1.status()["lease"], "a lease")
+    assert lab.phone.connect() == lab.ap1.bssid
+    lab.operator.await_epochs(1)  # It may have come back just too late for that close.
+    until(lambda: lab.phone.reaches() and lab.ap1.status()["lease"], "the phone to be online on a lease")
     assert lab.operator.stop_controller() == 0
     stopped_at = time.monotonic()
     until(lambda: lab.phone.bssid() is None, "the lease to run out", timeout=EPOCH + GRACE + 10)
