@@ -278,6 +278,7 @@ class Agent:
     def _bid(self, now: float) -> Bid:
         allowed = self._allowance(now, self.epoch_seconds)
         radios, stations = self._survey(allowed.down_mbps > 0, now)
+        self.enforcer.named = {Place(station.radio, station.mac) for station in stations}
         self._bids += 1
         self._fence.bid_sent(self._bids, now)
         if now >= self._news_due:

@@ -89,9 +89,9 @@ class Admission:
     def dismiss(self, dismissals: Sequence[Dismissal]) -> None:
         self._dismissed = {d.mac: Farewell(d.mac, d.seconds, True) for d in dismissals}
 
-    def overlooked(self, bid_at: float) -> None:
-        """An auction knows nothing of those that joined after its bid, so they are newcomers again."""
-        late = {place for place, at in self._arrived_at.items() if at > bid_at}
+    def overlooked(self, bid_at: float, named: Container[Place]) -> None:
+        """Those that joined after a bid which had not heard them missed its auction, so are new again."""
+        late = {place for place, at in self._arrived_at.items() if at > bid_at and place not in named}
         self._unserved_since = {
             p: since for p, since in self._unserved_since.items() if p not in late or self.is_new(p)
         }

@@ -40,6 +40,8 @@ class Enforcer:
         self.terms: WelcomeTerms | None = None
         """On which newcomers are welcomed now, if they are."""
         self.own_radios: dict[str, Neighbour] = {}
+        self.named: set[Place] = set()
+        """The stations in the last bid."""
         self.passage = Passage()
         self.faults: dict[str, str] = {}
         """What is wrong with each radio, or with the gate."""
@@ -61,7 +63,7 @@ class Enforcer:
         self._directive, self._grace_seconds = directive, directive.grace_seconds
         self._lapses_at = start + directive.epoch_seconds + directive.grace_seconds
         self._leaving_until = start + directive.grace_seconds
-        self._admission.overlooked(start - directive.bid_age_seconds)
+        self._admission.overlooked(start - directive.bid_age_seconds, self.named)
         for radio in self._radios.values():
             with suppress(DeviceError):  # The next step finds a radio that is down, and says so.
                 radio.set_neighbours(directive.neighbours)

@@ -21,7 +21,8 @@ def test_real_phones_get_nearly_what_ideal_ones_do_and_a_seed_repeats():
     real, ideal = simulate(), simulate("--phones", "ideal")
     assert real["offloaded_share"] >= 0.9 * ideal["offloaded_share"] > 0.7
     assert real["phones_given_up"] == 0 and 0 < real["longest_stranded_seconds"] <= 3
-    assert real["welcome_share"] > 0 == ideal["welcome_share"]
+    # An ideal phone is welcomed only if it walks into range too late for a bid.
+    assert real["welcome_share"] > 5 * ideal["welcome_share"]
     assert real["paid_per_gb"] == pytest.approx(real["paid_per_hour"] / real["gb_per_hour"])
     assert real["still_moves_per_hour"] > 0 and real == simulate() != simulate("--seed", 2)
 
