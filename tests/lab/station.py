@@ -37,6 +37,9 @@ class Station:
         self._dhcp = Process(
             f"{log}-dhcp", self.name, "wpa_cli", *sockets, "-a", Path(__file__).with_name("dhcp")
         )
+        # On a busy host the station could otherwise connect before anything listens, and never ask for DHCP.
+        listening = f"wpa_ctrl_{self._dhcp.child.pid}-*"
+        until(lambda: any(Path("/run/tmp").glob(listening)), f"wpa_cli on {self.name}", pause=0.1)
         assert self.ask("BSS_FLUSH 0") == self.ask(f"MAC_RAND_SCAN all enable={random_scans:d}") == "OK\n"
         self.began_at = time.time()
         self.ask("ENABLE_NETWORK 0")
