@@ -68,7 +68,7 @@ class Agent:
         self._fence = Fence(self.boot_id)
         self._unsettled: deque[Lease] = deque(maxlen=protocol.MAX_ACCOUNTS)
         self._bids = self._reports = 0
-        self._directed_until = self._reported_at = self._news_told_at = -math.inf
+        self._reported_at = self._news_told_at = -math.inf
         self._bid_due = self._news_due = self._report_due = math.inf
         self._newcomers: set[Place] = set()
         self._turned_away: dict[Place, tuple[Station, float]] = {}
@@ -180,7 +180,6 @@ class Agent:
         if directive.guests:
             self.lease = Lease(directive, start)
             self._unsettled.append(self.lease)
-        self._directed_until = start + directive.epoch_seconds + directive.grace_seconds
         self._bid_due = now + self._rng.uniform(0.1, 0.6) * directive.epoch_seconds
 
     def _end_lease(self, at: float, now: float) -> None:
@@ -284,7 +283,7 @@ class Agent:
         if now >= self._news_due:
             self._news_told_at, self._news_due = now, math.inf
         # While directives come, each one sets the next bid's time; this is for when one is lost.
-        pace = self.epoch_seconds if now < self._directed_until else self.settings.bid_interval_seconds
+        pace = self.epoch_seconds if now < self.enforcer.lapses_at else self.settings.bid_interval_seconds
         self._bid_due = now + pace * self._rng.uniform(0.95, 1.05)
         return Bid(
             boot_id=self.boot_id,

@@ -34,7 +34,8 @@ class Enforcer:
         self._leaving: list[tuple[Guest, Departure]] = []
         self._leaving_until = -math.inf
         self._directive: Directive | None = None
-        self._lapses_at = -math.inf
+        self.lapses_at = -math.inf
+        """When the last directive runs out."""
         self._grace_seconds = 0.0
         self.moves, self.welcomes, self.door = Moves(), Welcomes(), Door()
         self.terms: WelcomeTerms | None = None
@@ -49,7 +50,7 @@ class Enforcer:
     @property
     def due(self) -> float:
         leaving_due = self._leaving_until if self._leaving else math.inf
-        lapse_due = self._lapses_at if self._directive else math.inf
+        lapse_due = self.lapses_at if self._directive else math.inf
         parts = (self.moves, self.welcomes, self.door, self._admission)
         return min(leaving_due, lapse_due, *(part.due for part in parts))
 
@@ -61,7 +62,7 @@ class Enforcer:
     def begin_epoch(self, directive: Directive, start: float, last_guests: Sequence[Guest]) -> None:
         self._last_guests = [*last_guests, *self.welcomes.guests()]
         self._directive, self._grace_seconds = directive, directive.grace_seconds
-        self._lapses_at = start + directive.epoch_seconds + directive.grace_seconds
+        self.lapses_at = start + directive.epoch_seconds + directive.grace_seconds
         self._leaving_until = start + directive.grace_seconds
         self._admission.overlooked(start - directive.bid_age_seconds, self.named)
         for radio in self._radios.values():
@@ -86,7 +87,7 @@ class Enforcer:
     ) -> Delivery:
         if now >= self._leaving_until:
             self._leaving = []
-        if now >= self._lapses_at:
+        if now >= self.lapses_at:
             self._directive = None
             self._admission.dismiss(())
         faults: dict[str, str] = {}
@@ -114,7 +115,7 @@ class Enforcer:
                 frozenset(place.mac for place in served),
                 min(wanted_mbps, allowed.down_mbps),
                 min(wanted_mbps, allowed.up_mbps),
-                lease.expiry if lease else self._lapses_at if self.welcomes.running else self._leaving_until,
+                lease.expiry if lease else self.lapses_at if self.welcomes.running else self._leaving_until,
             )
         try:
             self._gate.set_passage(self.passage, now)

@@ -79,7 +79,10 @@ class OfflineMarket:
         return plan
 
     def _publish(self, topic: str, payload: bytes) -> None:
-        self._agenda.after(self._delay_seconds, partial(self._to_agent, topic.split("/")[-2], payload))
+        self._send(topic.split("/")[-2], payload)
+
+    def _send(self, ap: str, payload: bytes) -> None:
+        self._agenda.after(self._delay_seconds, partial(self._to_agent, ap, payload))
 
     def _to_agent(self, ap: str, payload: bytes) -> None:
         if ap in self.agents and self.agents[ap].receive(payload, self.now):
@@ -92,9 +95,7 @@ class OfflineMarket:
         else:
             revised = self.zone.take_report(ap, messages.parse(messages.REPORT, payload), self.now)
         for to, directive in revised.items():
-            self._agenda.after(
-                self._delay_seconds, partial(self._to_agent, to, messages.encode_directive(directive))
-            )
+            self._send(to, messages.encode_directive(directive))
 
     def _notice(self, ap: str) -> None:
         self._wake(ap, self.now + self._delay_seconds)
