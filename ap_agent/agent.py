@@ -69,6 +69,7 @@ class Agent:
         self._fence = Fence(self.boot_id)
         self._unsettled: deque[Lease] = deque(maxlen=protocol.MAX_ACCOUNTS)
         self._bids = self._reports = 0
+        self._sent_heartbeat = False
         self._reported_at = self._news_told_at = -math.inf
         self._bid_due = self._news_due = self._report_due = math.inf
         self._named_as: dict[Place, str | None] = {}
@@ -80,6 +81,16 @@ class Agent:
     @property
     def epoch_seconds(self) -> float:
         return self.directive.epoch_seconds if self.directive else self.settings.bid_interval_seconds
+
+    @property
+    def idle_seconds(self) -> float:
+        """Between heartbeats, or 0 while the controller wants bids."""
+        return self.directive.idle_seconds if self.directive else 0.0
+
+    @property
+    def has_accounts(self) -> bool:
+        """Whether it holds any that the controller has yet to settle."""
+        return bool(self._unsettled or self.enforcer.welcomes.accounts)
 
     @property
     def can_serve(self) -> bool:
@@ -118,6 +129,8 @@ class Agent:
         last, self.directive = self.directive, directive
         if afresh or last is None or (last.term, last.epoch) != (directive.term, directive.epoch):
             self._begin_epoch(directive, start, afresh, now)
+        if last and last.idle_seconds and not directive.idle_seconds:
+            self._bid_due = now + self._rng.uniform(0, 0.3) * directive.epoch_seconds
         if self._gateway and directive.tunnel:
             self._gateway.follow(directive.tunnel)
         self.enforcer.set_departures(directive.departures)
@@ -184,7 +197,9 @@ class Agent:
         if directive.guests:
             self.lease = Lease(directive, start)
             self._unsettled.append(self.lease)
-        self._bid_due = now + self._rng.uniform(0.1, 0.6) * directive.epoch_seconds
+        # An answer to a heartbeat must not bring on the next, as an answer to a bid does.
+        if not (directive.idle_seconds and self._sent_heartbeat):
+            self._bid_due = now + self._rng.uniform(0.1, 0.6) * directive.epoch_seconds
 
     def _end_lease(self, at: float, now: float) -> None:
         if self.lease:
@@ -290,8 +305,11 @@ class Agent:
         return list(stations.values())
 
     def _bid(self, now: float) -> Bid:
-        allowed = self._allowance(now, self.epoch_seconds)
-        radios, stations = self._survey(allowed.down_mbps > 0, now)
+        allowed, idle = self._allowance(now, self.epoch_seconds), bool(self.idle_seconds)
+        radios, stations = self._survey(allowed.down_mbps > 0 and not idle, now)
+        if idle:
+            radios = [replace(radio, rates=(), nearby=()) for radio in radios]
+        self._sent_heartbeat = idle
         self._named_as = {**self.enforcer.guests, **{Place(s.radio, s.mac): s.identity for s in stations}}
         self.enforcer.named = {Place(station.radio, station.mac) for station in stations}
         self._bids += 1
@@ -300,12 +318,12 @@ class Agent:
             self._news_told_at, self._news_due = now, math.inf
         # While directives come, each one sets the next bid's time; this is for when one is lost.
         pace = self.epoch_seconds if now < self.enforcer.lapses_at else self.settings.bid_interval_seconds
-        self._bid_due = now + pace * self._rng.uniform(0.95, 1.05)
+        self._bid_due = now + (self.idle_seconds or pace) * self._rng.uniform(0.95, 1.05)
         return Bid(
             boot_id=self.boot_id,
             sequence=self._bids,
             price_micros_per_hour=limits.price_micros_per_hour(self.settings, self._wall),
-            capacity_mbps=_round_down(allowed.down_mbps) if self.can_serve else 0.0,
+            capacity_mbps=_round_down(allowed.down_mbps) if self.can_serve and not idle else 0.0,
             radios=tuple(radios),
             stations=tuple(stations[: protocol.MAX_STATIONS]),
             upload_mbps=_round_down(allowed.up_mbps) if allowed.up_mbps < allowed.down_mbps else None,
@@ -313,6 +331,7 @@ class Agent:
             latitude=self.settings.latitude,
             longitude=self.settings.longitude,
             tunnel_key=self._gateway.key if self._gateway else None,
+            heartbeat=idle,
         )
 
     def _report(self, now: float) -> list[Message]:

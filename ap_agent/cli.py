@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import logging
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +11,7 @@ from typing import Any
 from ap_agent import enrolment
 from ap_agent.config import model
 from ap_agent.config.syntax import ConfigError
-from ap_agent.daemon import console, status, thrift
+from ap_agent.daemon import console, logs, status, thrift
 from ap_agent.daemon.state import remember_pause
 from ap_agent.interfaces import DeviceError
 
@@ -131,10 +130,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.choices["join"].add_argument(flag, dest=name, metavar="NUMBER", help=meaning)
     for name in ("status", "doctor"):
         commands.choices[name].add_argument("--json", action="store_true", help="for scripts")
+    commands.choices["run"].add_argument(
+        "--syslog", action="store_true", help="log there, not to the terminal"
+    )
     arguments = parser.parse_args(argv)
 
-    # procd and systemd both add the time.
-    logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
+    logs.configure(getattr(arguments, "syslog", False))
     try:
         return _COMMANDS[arguments.command](arguments)
     except (ConfigError, DeviceError, enrolment.EnrolmentError, OSError) as error:

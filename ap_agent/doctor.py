@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ap_agent import enrolment, protocol
 from ap_agent.config import model
 from ap_agent.config.model import OPENWRT, Config, Router
 from ap_agent.config.syntax import ConfigError
-from ap_agent.daemon import clock, console
+from ap_agent.daemon import clock, console, status
 from ap_agent.gate import rules
 from ap_agent.gate.firewall import OFFLOAD, listing
 from ap_agent.gate.rehearsal import rehearse
@@ -75,6 +75,9 @@ def examine(file: Path) -> Iterator[Finding]:
     else:
         remedy = "Check the internet connection and the clock. If the AP was revoked, ask for a new token."
         yield _check("broker", partial(_broker, config), remedy)
+        with suppress(DeviceError):  # The last check has reported an agent that does not answer.
+            if refusal := status.refusal(console.ask(config.router.run_folder, "status") or {}):
+                yield Finding("operator", *refusal)
 
 
 def tell(findings: Iterable[Finding]) -> bool:
@@ -161,7 +164,7 @@ def _clock() -> str:
 def _broker(config: Config) -> str:
     # A second connection under the AP's certificate could push the running agent's off the broker.
     if running := console.ask(config.router.run_folder, "status"):
-        failure = running["broker_failure"]
+        failure = running["broker_failure"] or status.silence(running)
     else:
         try:
             from ap_agent.daemon.broker import Attempt

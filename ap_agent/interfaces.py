@@ -37,6 +37,8 @@ class Access:
     shut: bool = False
     """Keep phones from trying at all. Those that are associated and allowed stay."""
     farewells: frozenset[Farewell] = frozenset()
+    hidden: bool = False
+    """Shut for hours, so off the air even with MBO. A phone that lacks MBO would be refused all that time."""
 
     def allows(self, mac: str) -> bool:
         return mac in self.admitted or (self.anyone and mac not in self.barred)

@@ -162,6 +162,8 @@ class Bid(_Message):
     longitude: float | None = field(default=None, metadata={"ge": -180, "le": 180})
     tunnel_key: str | None = field(default=None, metadata={"pattern": KEY_PATTERN})
     """Its public key, if its guests go through the operator's gateway."""
+    heartbeat: bool = False
+    """It was told to idle, so it offers nothing, and its next bid may be minutes away."""
 
 
 # Controller to agent: the directive.
@@ -298,6 +300,8 @@ class Directive(_Message):
     """How many more it is left out for, because that share fell too low."""
     tunnel: Tunnel | None = None
     """For an AP that bid a key. None leaves the last one in force."""
+    idle_seconds: float = field(default=0.0, metadata={"ge": 0, "le": 3600})
+    """Its sector needs nothing: until the next directive, send only a heartbeat this often."""
 
     def __post_init__(self) -> None:
         _check_macs(self.welcomed)
@@ -365,6 +369,7 @@ _PEM = {"max_length": 8192}
 _LABEL = "[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?"
 _CARRIER = "[0-9]{3},[0-9]{2,3}"
 REALM_PATTERN, CARRIER_PATTERN = rf"^({_LABEL}\.)+{_LABEL}$", f"^{_CARRIER}$"
+CONSORTIUM_PATTERN = "([0-9a-f]{2}){3,15}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -398,6 +403,10 @@ class Ssid(_Message):
     realm: str | None = field(default=None, metadata={"pattern": REALM_PATTERN, **_TEXT})
     carriers: str | None = field(default=None, metadata={"pattern": f"^{_CARRIER}(;{_CARRIER}){{0,31}}$"})
     """Each as MCC,MNC."""
+    roaming_consortiums: str | None = field(
+        default=None, metadata={"pattern": f"^{CONSORTIUM_PATTERN}(;{CONSORTIUM_PATTERN}){{0,31}}$"}
+    )
+    """Each id in hex. A beacon holds only the first three."""
 
     def __post_init__(self) -> None:
         is_line = self.name.isprintable() and 0 < len(self.name.encode()) <= 32

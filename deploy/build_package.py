@@ -12,7 +12,7 @@ import build_agent
 from package_formats import File, Package, apk, ipk
 
 OPENWRT = Path(__file__).resolve().with_name("openwrt")
-_SHARED = ("after-upgrade", "postinst", "room.sh", "sections.sh", "survey.sh", "wpad.sh")
+_SHARED = ("after-upgrade", "postinst", "prerm", "room.sh", "sections.sh", "survey.sh", "wpad.sh")
 FILES = {
     "usr/sbin/airlease-setup": ("airlease-setup", 0o755),
     "etc/init.d/airlease": ("airlease.init", 0o755),
@@ -51,6 +51,7 @@ def package() -> Package:
         postinst=blocks["postinst"],
         prerm=blocks["prerm"],
         flash_bytes=sum(map(int, compressed_mb)) * 1_000_000,
+        postrm=blocks["postrm"],
     )
 
 

@@ -32,6 +32,7 @@ class Package(NamedTuple):
     prerm: str
     flash_bytes: int
     """With every dependency."""
+    postrm: str = "#!/bin/sh"
 
 
 def ipk(package: Package) -> bytes:
@@ -49,8 +50,9 @@ def ipk(package: Package) -> bytes:
     controls = {
         "control": File(_lines(f"{name}: {value}" for name, value in control.items())),
         "conffiles": File(_lines(package.conffiles)),
-        "postinst": File(_script(package, "default_postinst", package.postinst), 0o755),
-        "prerm": File(_script(package, "default_prerm", package.prerm), 0o755),
+        "postinst": File(_postinst(package), 0o755),
+        "prerm": File(_prerm(package), 0o755),
+        "postrm": File(_lines([package.postrm]), 0o755),
     }
     parts = {"debian-binary": b"2.0\n", "data.tar.gz": _tar(package.files), "control.tar.gz": _tar(controls)}
     return _tar({name: File(content) for name, content in parts.items()})
@@ -77,9 +79,9 @@ def apk(package: Package) -> bytes:
                 data += _block(_DATA, struct.pack("<II", number, len(entries)) + content)
         folders.append((folder, _acl(0o755), entries))
 
-    after = _script(package, "default_postinst", package.postinst)
+    after = _postinst(package)
     after_upgrade = after.replace(b"\n", b"\nexport PKG_UPGRADE=1\n", 1)
-    scripts = (None, None, after, _script(package, "default_prerm", package.prerm), None, None, after_upgrade)
+    scripts = (None, None, after, _prerm(package), _lines([package.postrm]), None, after_upgrade)
     unique_id = _sha256(ipk(package))[:20]
     info = (package.name, package.version, unique_id, package.description, "noarch", package.license)
     size = sum(len(file.content) for file in files.values())
@@ -91,10 +93,19 @@ def apk(package: Package) -> bytes:
     return b"ADBd" + zlib.compress(b"ADB.pckg" + _block(_TREE, tree) + data, 9, wbits=-15)
 
 
-def _script(package: Package, default: str, own: str) -> bytes:
-    """OpenWrt's own function, which enables and starts or stops the service, and then the package's lines."""
-    head = ["#!/bin/sh", '. "$IPKG_INSTROOT/lib/functions.sh"', f"pkgname={package.name}", f'{default} "$0"']
-    return _lines([*head, own.removeprefix("#!/bin/sh\n")])
+def _postinst(package: Package) -> bytes:
+    """OpenWrt's own function enables and starts the service."""
+    return _script(package, 'default_postinst "$0"', package.postinst)
+
+
+def _prerm(package: Package) -> bytes:
+    """OpenWrt's own function stops and disables the service, so it comes after what may refuse."""
+    return _script(package, package.prerm, 'default_prerm "$0"')
+
+
+def _script(package: Package, *parts: str) -> bytes:
+    head = ["#!/bin/sh", '. "$IPKG_INSTROOT/lib/functions.sh"', f"pkgname={package.name}"]
+    return _lines([*head, *(part.removeprefix("#!/bin/sh\n") for part in parts)])
 
 
 def _lines(lines: Iterable[str]) -> bytes:

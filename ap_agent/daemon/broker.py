@@ -21,12 +21,28 @@ log = logging.getLogger(__name__)
 MOST_QUEUED = 32
 _KEEPALIVE_SECONDS = 30
 _PATIENCE_SECONDS = 20
+_STUCK_SECONDS = 600
 _FIRST_BACKOFF_SECONDS, _LONGEST_BACKOFF_SECONDS = 0.5, 10.0
 
 
 def next_backoff(seconds: float, epoch_seconds: float) -> float:
     """With a third of an epoch, a bid and a close, service follows the broker within two epochs."""
     return max(_FIRST_BACKOFF_SECONDS, min(2 * seconds, epoch_seconds / 3, _LONGEST_BACKOFF_SECONDS))
+
+
+class _Client(mqtt.Client):
+    """paho lets some errors end its thread, with no call to `on_disconnect`: in 1.6, TLS's on a write."""
+
+    on_stop: Callable[[str | None], None] | None = None
+
+    def loop_forever(self, *arguments: Any, **options: Any) -> Any:
+        failure = None
+        try:
+            super().loop_forever(*arguments, **options)
+        except Exception as error:
+            failure = f"the connection failed: {type(error).__name__}: {error}"
+        if on_stop := self.on_stop:
+            on_stop(failure)
 
 
 class Attempt:
@@ -40,12 +56,13 @@ class Attempt:
         # Version 2 wants its callback API named. The callbacks read only what both versions pass alike.
         version: Any = getattr(mqtt, "CallbackAPIVersion", None)
         options: Any = {"callback_api_version": version.VERSION2} if version else {}
-        self.client = mqtt.Client(client_id=client_id, reconnect_on_failure=False, **options)
+        self.client = _Client(client_id=client_id, reconnect_on_failure=False, **options)
         self.client.max_queued_messages_set(MOST_QUEUED)
         self.client.on_connect = self._on_connect
         self.client.on_subscribe = self._on_subscribe
         self.client.on_message = self._on_message
         self.client.on_disconnect = self._on_disconnect
+        self.client.on_stop = self._on_stop
 
     def open(self) -> bool:
         """Connect and subscribe, or leave the reason in `failure`."""
@@ -67,10 +84,11 @@ class Attempt:
         return self.failure is None
 
     def close(self) -> None:
-        self.client.disconnect()
+        with suppress(OSError):  # Before its thread has started, paho writes from this one.
+            self.client.disconnect()
         # paho closes its last sockets only when the client is freed, which these references would put off.
         self.client.on_connect = self.client.on_subscribe = None
-        self.client.on_message = self.client.on_disconnect = None
+        self.client.on_message = self.client.on_disconnect = self.client.on_stop = None
         self.ended.set()
 
     def _on_connect(self, client: mqtt.Client, _userdata: Any, _flags: Any, reason: Any, *_: Any) -> None:
@@ -91,6 +109,11 @@ class Attempt:
         self._settle("the broker closed the connection")
         self.ended.set()
 
+    def _on_stop(self, failure: str | None) -> None:
+        self._settle(failure or "the broker closed the connection")
+        self.failure = self.failure or failure
+        self.ended.set()
+
     def _settle(self, failure: str | None) -> None:
         if not self._settled.is_set():
             self.failure = failure
@@ -108,9 +131,15 @@ class Connection:
         self.inbox: deque[bytes] = deque(maxlen=MOST_QUEUED)
         self.connections = 0
         """How many have been made."""
+        self._tried_at = time.monotonic()
         self.failure: str | None = "connecting"
         self.epoch_seconds = math.inf
         """The market's, for its owner to keep up to date."""
+
+    @property
+    def is_stuck(self) -> bool:
+        """It has no connection, and has stopped trying for one."""
+        return self._live is None and time.monotonic() - self._tried_at > _STUCK_SECONDS
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="broker", daemon=True).start()
@@ -142,7 +171,7 @@ class Connection:
                 self.connections += 1
                 self._wake()
                 attempt.ended.wait()
-                self._live = None
+                self._tried_at, self._live = time.monotonic(), None
                 # A broker that accepts and then drops at once is no reason to hurry back.
                 if time.monotonic() - began > backoff:
                     backoff = _FIRST_BACKOFF_SECONDS
@@ -151,6 +180,7 @@ class Connection:
             if failure != self.failure and not self._closing.is_set():
                 log.warning("no broker: %s", failure)
             self.failure = failure
+            self._tried_at = time.monotonic()
             self._closing.wait(random.uniform(backoff / 2, backoff))
             backoff = next_backoff(backoff, self.epoch_seconds)
 

@@ -15,12 +15,14 @@ from typing import Any
 from ap_agent import enrolment
 from ap_agent.agent import Agent, Message
 from ap_agent.config import model
+from ap_agent.config.sqm import NoLineYetError
 from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import clock, status
 from ap_agent.daemon.broker import Connection
 from ap_agent.daemon.console import Console, sole_agent
 from ap_agent.daemon.equipment import SAMPLE_SECONDS, Equipment, undo
 from ap_agent.daemon.state import FileStore, remember_pause
+from ap_agent.daemon.watchdog import Watchdog
 from ap_agent.interfaces import DeviceError
 from ap_agent.radio.backend import TransitionAnswer
 
@@ -34,6 +36,9 @@ class Daemon:
     def __init__(self, file: Path) -> None:
         self._file, self._config = file, model.load(file)
         config = self._config
+        self._dead_threads: list[str] = []
+        threading.excepthook = self._thread_died
+        self._watchdog = Watchdog(clock.now(), jitter=random.uniform(1, 1.5))
         self._equipment = equipment = Equipment(config)
         store = FileStore(config.router.state_folder)
         parts = (equipment.radios, equipment.uplink, equipment.gate, store)
@@ -48,7 +53,10 @@ class Daemon:
         self._audit_due = 0.0
 
     def run(self) -> None:
-        """Until SIGTERM or SIGINT. SIGHUP reads the owner's terms again."""
+        """Until SIGTERM or SIGINT. SIGHUP reads the owner's terms again.
+
+        A fault that a restart may mend is raised as a DeviceError, once guests are released and all is tidy.
+        """
         router = self._config.router
         signal.set_wakeup_fd(self._alarm_bell, warn_on_full_buffer=False)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
@@ -73,6 +81,7 @@ class Daemon:
             threading.Thread(target=self._equipment.guard_way, args=calls, name="way", daemon=True).start()
             while self._heed_signals():
                 self._turn(console)
+                self._keep_watch(clock.now())
         log.info("stopped")
 
     def _turn(self, console: Console) -> None:
@@ -94,11 +103,40 @@ class Daemon:
             self._connections = self._broker.connections
             self._agent.connected(now)
         while self._broker.inbox:
-            self._agent.receive(self._broker.inbox.popleft(), now)
+            if self._agent.receive(self._broker.inbox.popleft(), now):
+                self._watchdog.heard(now)
         if stirred or now >= self._step_due():
             self._step()
         if console.socket.fileno() in ready:
             console.serve(self._answer)
+
+    def _keep_watch(self, now: float) -> None:
+        if self._dead_threads:
+            raise DeviceError(f"the {self._dead_threads[0]} thread died, so the agent must be restarted")
+        unsettled = self._agent.has_accounts and not self._broker.is_stuck
+        interval = max(self._agent.epoch_seconds, self._agent.idle_seconds)
+        if remedy := self._watchdog.remedy(now, interval, unsettled):
+            silence = f"nothing from the operator for {self._watchdog.silent_seconds(now):.0f} s"
+            if remedy == "reconnect":
+                log.warning("%s; connecting again", silence)
+                self._broker.reconnect()
+            elif self._could_start_again():
+                raise DeviceError(f"{silence}, so the agent must be restarted")
+
+    def _could_start_again(self) -> bool:
+        """With a mistake in its file, this agent can run on its last good settings, and the next cannot."""
+        try:
+            router = model.load(self._file).router
+            with suppress(NoLineYetError):
+                router.line()
+        except (ConfigError, enrolment.EnrolmentError):
+            return False
+        return True
+
+    def _thread_died(self, death: threading.ExceptHookArgs) -> None:
+        name = death.thread.name if death.thread else "unnamed"
+        log.error("the %s thread died", name, exc_info=death.exc_value)
+        self._dead_threads.append(name)
 
     def _step_due(self) -> float:
         return min([self._agent.next_step, *(radio.due for radio in self._equipment.radios)])
@@ -139,7 +177,7 @@ class Daemon:
         gateway, now = self._equipment.gateway, clock.now()
         tunnel = gateway and {"state": gateway.state(now), "trouble": gateway.trouble(now)}
         snapshot = status.snapshot(self._agent, self._broker.failure, now, clock.wall())
-        snapshot["tunnel"] = tunnel
+        snapshot |= {"tunnel": tunnel, "silent_seconds": self._watchdog.silent_seconds(now)}
         return {**snapshot, "rows": status.as_rows(snapshot), "note": note}
 
     def _reload(self) -> str | None:

@@ -14,7 +14,14 @@ _CAUSES = {
     "owner-traffic": "your own traffic needs the line",
     "tunnel-down": "the tunnel to the operator's gateway is down",
 }
+_REFUSALS = {
+    "bssid-taken": "the operator has this router's BSSID under another AP's name, as after enrolling again",
+    "too-many-bssids": "this AP has used more BSSIDs than the operator allows",
+    "not-enrolled": "the operator has not enrolled this AP",
+    "revoked": "the operator has revoked this AP",
+}
 _DOOR_CAUSES = _CAUSES | {
+    **dict.fromkeys(_REFUSALS, "the operator refuses this AP's bids"),
     "gate-down": "see the fault below",
     "cut-off": "the operator has not answered lately",
     "no-sign-in": "the operator's gateway can sign nobody in just now",
@@ -27,6 +34,8 @@ _DOOR_CAUSES = _CAUSES | {
     "market-paused": "the operator has paused the market",
     "shadow": "the operator's market is not live yet",
     "daily-cap": "the operator has spent today's budget",
+    "sector-idle": "the operator's cell here needs no relief just now",
+    "not-needed": "at your price, other APs can give the operator's cell all that it needs",
     "welcome-limit": "it has welcomed as many as it may this hour",
 }
 
@@ -35,10 +44,13 @@ def snapshot(agent: Agent, broker_failure: str | None, now: float, wall: datetim
     """It names no guest: the owner has no more need of their addresses than they have of the owner's."""
     settings, directive, lease = agent.settings, agent.directive, agent.lease
     terms, welcomes = agent.enforcer.terms, agent.enforcer.welcomes
+    shut = directive.shut if directive and now < agent.enforcer.lapses_at else None
     return {
         "ap": settings.ap,
         "zone": settings.zone,
         "broker_failure": broker_failure,
+        "refused": shut if shut in _REFUSALS else None,
+        "bssids": sorted(radio.bssid for radio in agent.enforcer.own_radios.values()),
         "faults": agent.unmeasured | agent.enforcer.faults,
         "offer_mbps": agent.allowed.down_mbps if agent.can_serve else 0.0,
         "limited_by": agent.allowed.cause,
@@ -70,6 +82,23 @@ def snapshot(agent: Agent, broker_failure: str | None, now: float, wall: datetim
     }
 
 
+def silence(status: dict[str, Any]) -> str | None:
+    seconds = status.get("silent_seconds")
+    return (
+        f"connected, but nothing has come from the operator for {seconds / 60:.0f} min" if seconds else None
+    )
+
+
+def refusal(status: dict[str, Any]) -> tuple[str, str] | None:
+    """Why the operator does not count this AP's bids, and the remedy."""
+    if not (reason := status.get("refused")):
+        return None
+    if reason == "bssid-taken":
+        command = f"airlease hand-over {' '.join(status['bssids'])} --to {status['ap']}"
+        return _REFUSALS[reason], f"Ask the operator to run: {command}"
+    return _REFUSALS[reason], "Ask the operator for a new token, and join with it."
+
+
 def render(status: dict[str, Any]) -> str:
     return "\n".join(f"{label:<9}{text}" for label, text in as_rows(status))
 
@@ -92,7 +121,8 @@ def as_rows(status: dict[str, Any]) -> list[tuple[str, str]]:
     )  # An older agent may be running.
     rows = [
         ("AP", f"{status['ap']}, in zone {status['zone']}"),
-        ("Broker", status["broker_failure"] or "connected"),
+        ("Broker", status["broker_failure"] or silence(status) or "connected"),
+        *zip(("Refused", ""), refusal(status) or (), strict=False),
         *([("Tunnel", tunnel["trouble"] or "up")] if (tunnel := status.get("tunnel")) else []),
         ("Offer", offer),
         *([("Door", f"shut to newcomers: {_DOOR_CAUSES.get(shut_by, shut_by)}")] if shut_by else []),

@@ -139,12 +139,14 @@ class Admission:
         times = (*deadlines.values(), *(bar.until for bar in self._bars.values()))
         self.due = min((time for time in times if time > now), default=math.inf)
 
-    def access(self, radio: str, served: set[Place], anyone: bool, shut: bool = False) -> Access:
+    def access(
+        self, radio: str, served: set[Place], anyone: bool, shut: bool = False, hidden: bool = False
+    ) -> Access:
         admitted = frozenset(place.mac for place in served if place.radio == radio)
         unwanted = {p.mac: bar.farewell for p, bar in self._bars.items() if p.radio == radio}
         unwanted |= {mac: farewell for mac, farewell in self._dismissed.items() if mac not in admitted}
         barred = frozenset(unwanted if anyone else ())
-        return Access(admitted, anyone, barred, shut, frozenset(unwanted.values()))
+        return Access(admitted, anyone, barred, shut, frozenset(unwanted.values()), hidden)
 
 
 def _places(guest: Guest, associated: Identities) -> list[Place]:

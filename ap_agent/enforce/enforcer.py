@@ -66,6 +66,7 @@ class Enforcer:
         self._last_guests = [*last_guests, *self.welcomes.guests()]
         self._directive, self._grace_seconds = directive, directive.grace_seconds
         self.lapses_at = start + directive.epoch_seconds + directive.grace_seconds
+        self.lapses_at += 2 * directive.idle_seconds  # The answer to one heartbeat may be lost.
         self._leaving_until = start + directive.grace_seconds
         self._admission.overlooked(start - directive.bid_age_seconds, self.named)
         for radio in self._radios.values():
@@ -133,6 +134,7 @@ class Enforcer:
         self.door.advance(self._cause_to_shut(room_mbps) if is_open else cause, hold_seconds, now)
         # The door cannot tell one phone from another, so it stands ajar for a guest who is yet to come.
         shut = self.door.cause is not None and not (is_open and self.can_sign_in and seating.awaits(guests))
+        hidden = shut and bool(self._directive and self._directive.idle_seconds)
         anyone = not shut and (by_identity or (self.terms is not None and self.door.cause is None))
 
         # Guests of an AP that has had to close may find room next door.
@@ -140,7 +142,7 @@ class Enforcer:
         self._admission.release_strays(served, associated, epoch_seconds, now, seating.leaving, ousted)
         for name, radio in self._radios.items():
             try:
-                radio.set_access(self._admission.access(name, served, anyone, shut))
+                radio.set_access(self._admission.access(name, served, anyone, shut, hidden))
             except DeviceError as error:
                 faults[name] = str(error)
         self._note(faults)

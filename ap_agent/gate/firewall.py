@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 
-from ap_agent.gate import rules
+from ap_agent.gate import addresses, rules
 from ap_agent.gate.shaper import Shaper
 from ap_agent.interfaces import DeviceError, Passage, Rates, Traffic
 from ap_agent.network import RETRACE_SECONDS, Network
@@ -30,11 +30,16 @@ class Firewall:
         self.shaper = Shaper(network)
         self.tunnel_addresses: tuple[str | None, str | None] = (None, None)
         """The network and its router, once the operator has named them."""
+        self.tunnel_mtu: int | None = None
+        """Set while it is less than the operator's."""
         self.obstacle: str | None = None
         """What a guest would lack. While there is one, nobody passes."""
         self._installed: str | None = None
         self._routed = (-math.inf, "")
         self._admitted: tuple[frozenset[str], float] | None = None
+        self._claims: set[addresses.Claim] = set()
+        self._assigned: dict[str, str] = {}
+        self._bound: dict[str, str] = {}
         self._offloaded = False
         self._counted_at = self._audited_at = -math.inf
         self._counters: dict[tuple[str, str], int] = {}
@@ -44,7 +49,7 @@ class Firewall:
         network = self._network
         network.guest_ports()
         if network.tunnelled:
-            script = rules.install_tunnelled(network.guest_bridge, *self.tunnel_addresses)
+            script = rules.install_tunnelled(network.guest_bridge, *self.tunnel_addresses, self.tunnel_mtu)
         else:
             script = self._routed_rules(now)
         if now - self._counted_at >= _COUNT_SECONDS or script != self._installed:
@@ -56,11 +61,26 @@ class Firewall:
         if script != self._installed:
             run("nft", "-f", "-", script=script)
             self._installed, self._admitted, self._counters = script, None, {}
+            self._claims, self._bound = set(), {}
         if obstacle := OFFLOAD if self._offloaded else self.obstacle:
             self._admit(Passage(), now)
             raise DeviceError(obstacle)
         self.shaper.set_rates(Rates(passage.down_mbps, passage.up_mbps))
         self._admit(passage, now)
+        self._bind(passage.macs)
+
+    def unassigned(self) -> frozenset[str]:
+        """The admitted stations whose address the gateway has not named. Any thread may ask."""
+        admitted = self._admitted
+        return admitted[0].difference(self._assigned.copy()) if admitted else frozenset()
+
+    def assign(self, mac: str, address: str) -> bool:
+        """The gateway's word, from any thread. True if it is news, which the next step applies."""
+        admitted = self._admitted
+        if not (admitted and mac in admitted[0]) or self._assigned.get(mac) == address:
+            return False
+        self._assigned[mac] = address
+        return True
 
     def carried(self, now: float) -> Mapping[str, Traffic]:
         if now - self._counted_at >= _RECOUNT_SECONDS:
@@ -87,18 +107,33 @@ class Firewall:
 
     def _admit(self, passage: Passage, now: float) -> None:
         if (passage.macs, passage.until) != self._admitted:
-            try:
-                run("nft", "-f", "-", script=rules.admit(passage.macs, passage.until - now))
-            except DeviceError:
-                self._installed = None
-                raise
+            self._amend(rules.admit(passage.macs, passage.until - now))
             self._admitted = (passage.macs, passage.until)
+
+    def _bind(self, admitted: frozenset[str]) -> None:
+        for mac in self._assigned.copy().keys() - admitted:
+            del self._assigned[mac]
+        assigned = self._assigned.copy()
+        wanted = addresses.rightful(self._claims, admitted, assigned)
+        if (wanted, assigned) != (self._claims, self._bound):
+            self._amend(addresses.correction(self._claims, wanted, assigned))
+            self._claims, self._bound = wanted, assigned
+
+    def _amend(self, script: str) -> None:
+        try:
+            run("nft", "-f", "-", script=script)
+        except DeviceError:
+            self._installed = None
+            raise
 
     def _own_table(self, family: str) -> rules.Listing | None:
         """Restarting a firewall deletes every table, this one too. It is then made again."""
         if self._installed:
             with suppress(DeviceError):
-                if (table := listing("table", family, "airlease")).rules:
+                text = run("nft", "-j", "list", "table", family, "airlease")
+                if (table := rules.parse_listing(text)).rules:
+                    if family == "bridge":
+                        self._claims = rules.parse_claims(text)
                     return table
             log.warning("the agent's nftables rules have gone; putting them back")
             self._installed = None

@@ -8,6 +8,7 @@ from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from ap_agent import dhcp
 from ap_agent.gate.forwarding import blocker
 from ap_agent.interfaces import DeviceError
 from ap_agent.measure.ping import echo
@@ -76,8 +77,6 @@ def _address_of(bridge: str) -> str:
 def _is_offered_an_address(bridge: str) -> bool:
     """The kernel loops a broadcast back to the router's own server, through its firewall."""
     xid = os.urandom(4)
-    head = struct.pack("!4B4s2H16x16s192x", 1, 1, 6, 0, xid, 0, 0x8000, STAND_IN)
-    discover = (head + bytes([99, 130, 83, 99, 53, 1, 1, 255])).ljust(300, b"\0")
     with (
         socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as ear,
         socket.socket(type=socket.SOCK_DGRAM) as mouth,
@@ -86,7 +85,7 @@ def _is_offered_an_address(bridge: str) -> bool:
         ear.bind((bridge, _ETH_P_ALL))  # Only this kind of socket hears what the router itself sends.
         mouth.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         mouth.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, bridge.encode())
-        mouth.sendto(discover, ("255.255.255.255", 67))
+        mouth.sendto(dhcp.discover(STAND_IN, xid), ("255.255.255.255", 67))
         ear.settimeout(_OFFER_SECONDS)
         with suppress(TimeoutError):
             return bool(ear.recv(1))
@@ -108,7 +107,7 @@ def _answers(host: str, source: str) -> bool:
     with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP) as icmp:
         icmp.bind((source, 0))
         for _ in range(_TRIES):
-            with suppress(OSError):
+            with suppress(OSError, TypeError):  # The second is for a name that DNS cannot hold.
                 icmp.connect((host, 0))
                 echo(icmp, _ECHO_SECONDS)
                 return True

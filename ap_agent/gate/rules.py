@@ -8,6 +8,7 @@ import json
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+from ap_agent.gate import addresses
 from ap_agent.interfaces import DeviceError
 from ap_agent.network import TUNNEL_DEVICE
 from ap_agent.protocol import DHCP_PORT
@@ -32,8 +33,16 @@ def install(bridge: str, wan: str | Collection[str], upstream_prefixes: Collecti
     return f"{_admission(bridge)}{_by_the_wan(bridge, exits, upstream_prefixes)}"
 
 
-def install_tunnelled(bridge: str, network: str | None, router: str | None) -> str:
-    """The same, for guests who may go only into the tunnel. Its addresses are unknown at first."""
+def install_tunnelled(bridge: str, network: str | None, router: str | None, mtu: int | None = None) -> str:
+    """The same, for guests who may go only into the tunnel. Its addresses are unknown at first.
+
+    `mtu` is given where the line carries less than the gateway, which tells guests its own, allows for.
+    """
+    clamp = [
+        f'{way} "{TUNNEL_DEVICE}" tcp flags syn / syn,rst tcp option maxseg size set {mtu - 40}'
+        for way in ("iifname", "oifname")
+        if mtu
+    ]
     errors = (
         f"icmp type {{ 3, 11, 12 }} ct state related ct original ip saddr {network} ip saddr set {router}"
     )
@@ -59,6 +68,7 @@ table inet airlease {{
     }}
     chain forward {{
         type filter hook forward priority -10;
+        {"; ".join(clamp)}
         iifname "{bridge}" oifname "{TUNNEL_DEVICE}" ip dscp set cs1 accept
         iifname "{TUNNEL_DEVICE}" oifname "{bridge}" ip dscp set cs1 accept
         iifname {{ "{bridge}", "{TUNNEL_DEVICE}" }} drop
@@ -80,10 +90,11 @@ table bridge airlease {{
     set admitted {{ type ether_addr; flags timeout; }}
     set sent {{ type ether_addr; flags dynamic, timeout; timeout 1h; size 4096; }}
     set received {{ type ether_addr; flags dynamic, timeout; timeout 1h; size 4096; }}
-
+    {addresses.chains()}
     chain input {{
         type filter hook input priority -10;
         meta ibrname != "{bridge}" accept
+        jump from_own_address
         ether saddr @admitted update @sent {{ ether saddr counter }}
         ether saddr @admitted accept
         # Enough to authenticate, and to ask for an address in the moment before the agent admits it.
@@ -94,6 +105,7 @@ table bridge airlease {{
     chain output {{
         type filter hook output priority -10;
         meta obrname != "{bridge}" accept
+        jump to_own_address
         ether daddr @admitted update @received {{ ether daddr counter }}
         ether daddr @admitted accept
         ether daddr & 01:00:00:00:00:00 == 01:00:00:00:00:00 accept
@@ -178,6 +190,19 @@ def parse_listing(text: str) -> Listing:
                         case {"elem": {"val": str(mac), "counter": {"bytes": int(count)}}}:
                             counters[name, mac] = count
     return Listing(counters, rules, offloads_flows)
+
+
+def parse_claims(text: str) -> set[addresses.Claim]:
+    """From `nft -j list table bridge airlease`."""
+    claims = set()
+    for item in _items(text):
+        match item:
+            case {"set": {"name": "holders4" | "holders6", "elem": list(entries)}}:
+                for entry in entries:
+                    match entry:
+                        case {"elem": {"val": {"concat": [str(address), str(mac)]}}}:
+                            claims.add((address, mac))
+    return claims
 
 
 def _items(text: str) -> list[Any]:

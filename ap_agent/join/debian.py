@@ -69,6 +69,7 @@ def hostapd(ssid: Ssid, interface: str, router: model.Router) -> str:
         lines += [*_server("acct", "127.0.0.1", 18130, RADIUS_SECRET), *_PASSPOINT.split()]
         lines += [f"domain_name={ssid.realm}", f"nai_realm=0,{ssid.realm},21[2:4][5:7]"]
         lines += [f"anqp_3gpp_cell_net={ssid.carriers}"] if ssid.carriers else []
+        lines += [f"roaming_consortium={oi}" for oi in (ssid.roaming_consortiums or "").split(";") if oi]
     return "\n".join(lines) + "\n"
 
 

@@ -24,10 +24,11 @@ def check() -> None:
 
 
 def set_up(ssid: Ssid, answers: Mapping[str, object], file: Path) -> None:
+    partners = f"{ssid.carriers or ''};{ssid.roaming_consortiums or ''}".split(";")
     arguments = {
         "psk": [],
         "radius": [ssid.server or ""],
-        "passpoint": [ssid.realm or "", *(ssid.carriers.split(";") if ssid.carriers else ())],
+        "passpoint": [ssid.realm or "", *filter(None, partners)],
     }[ssid.security]
     uci, before = ("uci", "-c", str(file.parent)), file.read_bytes()
     # The radios restart, which may cut the session that this runs in.

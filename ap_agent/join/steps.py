@@ -19,7 +19,7 @@ from ap_agent.programs import run
 from ap_agent.protocol import Credentials, Invitation, Ssid
 
 _PATIENCE_SECONDS = 150
-"""For the broker, and for a tunnel, which takes a bid, a close and the gateway's next roster."""
+"""For a bid and a close, and with a tunnel for the gateway's next roster too."""
 
 
 def join(token: str | None, typed: Mapping[str, str], file: Path) -> bool:
@@ -116,7 +116,8 @@ def _await_agent(run_folder: Path) -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while time.monotonic() < deadline:
         with suppress(DeviceError):
-            status = console.ask(run_folder, "status")
-            if status and not (status["broker_failure"] or (status["tunnel"] or {}).get("trouble")):
+            status = console.ask(run_folder, "status") or {}
+            is_answered = status.get("earned_micros") is not None
+            if status.get("refused") or (is_answered and not (status["tunnel"] or {}).get("trouble")):
                 return
         time.sleep(1)

@@ -46,7 +46,7 @@ class Capture:
         while True:
             try:
                 sniff(iface=self._interface, store=False, prn=self._note)
-            except (OSError, ValueError) as error:
+            except Exception as error:  # scapy has errors of its own, and the agent can do without a capture.
                 log.warning("cannot capture on %s: %s", self._interface, error)
             time.sleep(60)
 

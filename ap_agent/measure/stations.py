@@ -3,6 +3,7 @@
 from collections.abc import Container, Mapping
 from typing import NamedTuple
 
+from ap_agent.measure import rcpi
 from ap_agent.measure.credence import credible_airtime_us, credible_rate_mbps
 from ap_agent.measure.iw import StationStats
 from ap_agent.protocol import MAX_SIGHTINGS, MAX_STATIONS, RateStep, Sighting, Station, rate_at
@@ -29,6 +30,7 @@ class StationBook:
         self._radio = radio
         self._probing: dict[str, _Probing] = {}
         self._beacons: dict[str, dict[str, tuple[float, float]]] = {}
+        self._reports_signed: dict[str, bool | None] = {}
         self._stats: Mapping[str, StationStats] = {}
         self._active: set[str] = set()
         self._marked: tuple[float, Mapping[str, StationStats]] = (0.0, {})
@@ -64,6 +66,7 @@ class StationBook:
         steps: tuple[RateStep, ...],
         household: Container[str],
         now: float,
+        own_bssid: str | None = None,
     ) -> list[Station]:
         self._probing = {mac: p for mac, p in self._probing.items() if now - p.last_at <= FRESH_SECONDS}
         self._beacons = {
@@ -72,17 +75,27 @@ class StationBook:
             if mac in associated
         }
         self._associated_at = {mac: self._associated_at.get(mac, now) for mac in associated}
+        self._reports_signed = {mac: self._judge_scale(mac, own_bssid) for mac in associated}
         self._note_bytes(now)
         stations = []
         for mac, identity in associated.items():
-            heard = self._beacons.get(mac, {}).items()
-            hears = tuple(Sighting(bssid, dbm) for bssid, (_, dbm) in heard if bssid not in household)
+            heard = rcpi.corrected(self._heard_by(mac), self._reports_signed[mac])
+            hears = tuple(Sighting(bssid, dbm) for bssid, dbm in heard.items() if bssid not in household)
             stations.append(Station(mac, self._radio, self._rate(mac, steps, now), True, identity, hears))
         for mac, probing in self._probing.items():
             settled = probing.last_at - probing.first_at >= SETTLE_SECONDS
             if settled and mac not in associated and mac not in household:
                 stations.append(Station(mac, self._radio, rate_at(steps, probing.signal_dbm)))
         return stations
+
+    def _heard_by(self, mac: str) -> dict[str, float]:
+        return {bssid: dbm for bssid, (_, dbm) in self._beacons.get(mac, {}).items()}
+
+    def _judge_scale(self, mac: str, own_bssid: str | None) -> bool | None:
+        """Later reports cover other channels and leave this AP out, so a verdict is kept until the next."""
+        signal_dbm = self._stats[mac].signal_dbm if mac in self._stats else None
+        verdict = rcpi.reports_signed(self._heard_by(mac), own_bssid, signal_dbm)
+        return self._reports_signed.get(mac) if verdict is None else verdict
 
     def _note_bytes(self, now: float) -> None:
         """The statistics are read for the bid that reports them, so this is their time."""

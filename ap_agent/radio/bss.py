@@ -114,7 +114,7 @@ class LeasedBss(Link):
         for probe in self.recent_probes() if self._may_report_probes else ():
             self.probed(probe.mac, probe.signal_dbm, now - probe.seconds_ago)
         self.ask_for_beacons(now)
-        return self._book.report(self.associated(), self.radio.rates, self._household, now)
+        return self._book.report(self.associated(), self.radio.rates, self._household, now, self.radio.bssid)
 
     def _ask(self, mac: str, radio: Radio, now: float) -> tuple[float, int]:
         """A station leaves its channel to measure, so it is asked seldom. The first time covers the band."""

@@ -10,6 +10,8 @@ from ap_agent.measure.iw import signal
 from ap_agent.programs import MAC
 
 UNKNOWN_COMMAND = "UNKNOWN COMMAND"
+QOS_MAP = "255,255,0,63" + ",255,255" * 6
+"""Every DSCP has user priority 1, WMM's background class. OpenWrt's own map gives CS1 best effort."""
 _PATIENCE_SECONDS = 5.0
 _MOST_TRACKED = 150
 """As many as fit in one reply."""
@@ -79,6 +81,11 @@ def apply_access(control: Control, access: Access) -> None:
 def disallow_association(control: Control, disallowed: bool) -> bool:
     """Say so in the beacon, by MBO. False where hostapd lacks MBO, or the BSS is not set up for it."""
     return control.ask(f"SET mbo_assoc_disallow {int(disallowed)}") == "OK"
+
+
+def put_in_background(control: Control) -> None:
+    """A station is sent the map as it joins. Only a hostapd with Interworking has this command."""
+    control.ask(f"SET_QOS_MAP_SET {QOS_MAP}")
 
 
 def withdraw_ssid(control: Control, withdrawn: bool) -> None:

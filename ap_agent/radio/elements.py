@@ -51,8 +51,11 @@ def beacon_report(report: bytes) -> Sighting | None:
 
 
 def sighting(bssid: str, rcpi: int) -> Sighting | None:
-    """RCPI counts half decibels from -110 dBm. Zero is below that, and above 220 is no measurement."""
-    return Sighting(bssid, rcpi / 2 - 110) if 0 < rcpi <= 220 else None
+    """RCPI counts half decibels from -110 dBm. Zero is below that, and 255 is no measurement.
+
+    Not every station keeps to that scale: `measure.rcpi` corrects this reading before it is bid.
+    """
+    return Sighting(bssid, rcpi / 2 - 110) if 0 < rcpi < 255 else None
 
 
 def speaks_11v(extended_capabilities: bytes) -> bool:

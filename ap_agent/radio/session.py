@@ -13,6 +13,7 @@ from ap_agent.radio.control import (
     Probe,
     apply_access,
     disallow_association,
+    put_in_background,
     recent_probes,
     say_farewell,
     withdraw_ssid,
@@ -48,20 +49,22 @@ class Session:
         """Make the access list match, drop whoever it does not allow, and return who is left."""
         if access.shut != self._shut:
             self._has_mbo, self._shut = disallow_association(self._control, access.shut), access.shut
+            put_in_background(self._control)
         clients = self.backend.clients()
         self._part_with({mac: client for mac, client in clients.items() if not access.allows(mac)}, access)
         # MBO refuses the association itself. The access list would also silence probe responses, and a
         # station prefers the last that it had, which said that it was welcome, to any beacon.
         apply_access(self._control, replace(access, anyone=True) if access.shut and self._has_mbo else access)
         clients = {mac: client for mac, client in clients.items() if access.allows(mac)}
-        withdrawn = access.shut and not (self._has_mbo or clients)
+        withdrawn = access.shut and not clients and (access.hidden or not self._has_mbo)
         if withdrawn or withdrawn != self._withdrawn:  # A reload of hostapd brings the SSID back.
             withdraw_ssid(self._control, withdrawn)
             self._withdrawn = withdrawn
         if clients.keys() - self._isolated:
-            # Two stations of one BSS talk inside the driver, where no firewall sees them. This is set
-            # for each newcomer, because a reload of hostapd would have undone it.
+            # Two stations of one BSS talk inside the driver, where no firewall sees them. These are set
+            # for each newcomer, because a reload of hostapd would have undone them.
             self._control.order("SET ap_isolate 1")
+            put_in_background(self._control)
             self._control.ask("UPDATE_BEACON")
         self._isolated = set(clients)
         return clients

@@ -2,6 +2,7 @@
 
 import re
 import socket
+import struct
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from ap_agent.routing.routes import table
 _PPP, _BARE_IP = 512, 65534
 _OUTER_FAMILY = dict.fromkeys((768, 776, 778), socket.AF_INET) | dict.fromkeys((769, 823), socket.AF_INET6)
 """By ARPHRD type: IPIP, 6in4 or 6rd, and GRE; then DS-Lite or MAP-E, and GRE over IPv6."""
+_LEARNT = struct.Struct("=6sB5xB3x")
+"""An entry of a bridge's forwarding table: a MAC address, and the low and high bytes of its port's number."""
 _TRANSLATORS = ("464-", "map-", "clat", "v4-")
 """464XLAT and MAP-T, as netifd, clatd and Android name them. Only the name tells one from a VPN."""
 
@@ -52,6 +55,31 @@ class Devices:
             return list(ports) if len(ports) == 1 else []
         linked = [name[6:] for name in _names(self._folder / device) if name.startswith("lower_")]
         return linked or re.findall(r"^(.+)\.[0-9]+$", device)
+
+    def bridge_under(self, device: str) -> str | None:
+        """The device itself if it is a bridge, or the bridge that it is a VLAN of."""
+        if self.number(device, "type") == _PPP:
+            return None
+        return next((each for each in self.stack(device) if (self._folder / each / "brif").is_dir()), None)
+
+    def has_wifi(self, bridge: str) -> bool:
+        return any(
+            (self._folder / port / "phy80211").exists() for port in _names(self._folder / bridge / "brif")
+        )
+
+    def port_to(self, bridge: str, mac: str | None) -> str | None:
+        """The port behind which the bridge last saw this address, or its only port."""
+        ports = _names(self._folder / bridge / "brif")
+        if len(ports) == 1:
+            return ports[0]
+        with suppress(OSError, struct.error):
+            for address, low, high in _LEARNT.iter_unpack((self._folder / bridge / "brforward").read_bytes()):
+                if address.hex(":") == mac:
+                    return next((p for p in ports if self._port_number(bridge, p) == high << 8 | low), None)
+        return None
+
+    def _port_number(self, bridge: str, port: str) -> int:
+        return int((self._folder / bridge / "brif" / port / "port_no").read_bytes(), 16)
 
     def beneath(self, device: str) -> set[str]:
         return {each for lower in self.lower(device) for each in (lower, *self.beneath(lower))}

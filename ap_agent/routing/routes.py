@@ -27,10 +27,13 @@ class Route(NamedTuple):
     length: int
     has_gateway: bool
     metric: int
+    gateway: int = 0
+    """Only IPv4's."""
 
 
 class Routes:
     def __init__(self, root: Path, family: socket.AddressFamily) -> None:
+        self._root = root
         self._family, self.bits, self._is_live = family, BITS[family], root == Path("/")
         name, parse = ("route", _ipv4) if family == socket.AF_INET else ("ipv6_route", _ipv6)
         routes = []
@@ -58,6 +61,15 @@ class Routes:
 
     def defaults(self) -> list[str]:
         return [route.device for route in self.main if route.device and not route.length]
+
+    def next_hop_mac(self, device: str) -> str | None:
+        """That of the IPv4 router beyond this device, if ARP has found it."""
+        macs = {row[0]: row[3] for row in table(self._root, "arp") if row[-1:] == [device] and len(row) > 3}
+        widest_first = sorted(self.main, key=lambda route: (route.length, route.metric))
+        hops = (
+            socket.inet_ntoa(r.gateway.to_bytes(4)) for r in widest_first if r.device == device and r.gateway
+        )
+        return macs.get(next(hops, ""))
 
     def pinned(self) -> set[str]:
         """The devices that lead to single public hosts, as a VPN keeps one for its server."""
@@ -98,7 +110,8 @@ def table(root: Path, name: str) -> list[list[str]]:
 def _ipv4(row: list[str]) -> Route:
     refuses = row[0] == "*" or int(row[3], 16) & _REJECT
     network, length = socket.ntohl(int(row[1], 16)), int(row[7], 16).bit_count()
-    return Route(None if refuses else row[0], network, length, bool(int(row[2], 16)), int(row[6]))
+    gateway = socket.ntohl(int(row[2], 16))
+    return Route(None if refuses else row[0], network, length, bool(gateway), int(row[6]), gateway)
 
 
 def _ipv6(row: list[str]) -> Route:

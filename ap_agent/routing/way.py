@@ -98,10 +98,23 @@ class Tracer:
 
     def _lines(self, exits: list[str]) -> tuple[str, ...]:
         if self._named:
-            return (self._descent(self._named)[-1],)
+            line = self._descent(self._named)[-1]
+            is_vlan = line == self._named and self._devices.bridge_under(line) != line
+            return (line if is_vlan else self._uplink_port(line),)
         # The owner's IPv6 loads the line even where guests have none.
         owners = self.crossed(self._ipv6.own_exit())[-1:]
         lines = dict.fromkeys([*(self._descent(device)[-1] for device in exits), *owners])
+        lines = dict.fromkeys(map(self._uplink_port, lines))
         if len(lines) == 1:
             return tuple(lines)
         return tuple(line for line in lines if lines.keys().isdisjoint(self._devices.stack(line)[1:]))
+
+    def _uplink_port(self, device: str) -> str:
+        """Frames that a bridge passes between WiFi and its uplink are counted only on the port."""
+        if (bridge := self._devices.bridge_under(device)) is None:
+            return device
+        if port := self._devices.port_to(bridge, self._ipv4.next_hop_mac(device)):
+            return port
+        if not self._devices.has_wifi(bridge):
+            return device
+        raise DeviceError(f"cannot tell which port of {bridge} leads to the router: name it as wan_interface")

@@ -7,6 +7,7 @@ way for a request to leave.
 import select
 import socket
 import struct
+from collections.abc import Callable
 from contextlib import suppress
 
 from ap_agent.interfaces import DeviceError
@@ -27,6 +28,7 @@ class Relay:
         self._bridge = bridge
         self.addresses: Addresses | None = None
         """Any thread may set it."""
+        self.on_dhcp_reply: Callable[[bytes], None] = lambda reply: None
         self._in_use: Addresses | None = None
         self._upstream: dict[Sender, socket.socket] = {}
         listening = {port: ("127.0.0.1", local) for port, local in LOCAL_PORTS.items()} | {
@@ -74,6 +76,7 @@ class Relay:
         if source:
             self._listeners[port].sendto(message, source)
         elif self._in_use and len(message) > 34:
+            self.on_dhcp_reply(message)
             with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as link:
                 link.sendto(
                     dhcp_packet(self._in_use.router, message), (self._bridge, _IPV4, 0, 0, message[28:34])

@@ -6,6 +6,7 @@ the owner's routing is untouched, even where its provider uses the same network.
 
 import ipaddress
 import re
+import socket
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -15,10 +16,13 @@ from ap_agent.interfaces import DeviceError
 from ap_agent.network import TUNNEL_DEVICE, Network
 from ap_agent.programs import run
 from ap_agent.protocol import DOOR_HOST, GATEWAY_HOST, KEY_PATTERN, ROUTER_HOST, Tunnel
+from ap_agent.resolver import family_of
 
 ROUTER_MAC = "02:a1:00:00:00:01"
 """The same at every AP, so that a guest's ARP entry outlives a move."""
 _TABLE, _FIRST_RULE, _RULES = 161, 161, 5
+_ROUTE_MTU = {socket.AF_INET: (socket.IPPROTO_IP, 14, 60), socket.AF_INET6: (socket.IPPROTO_IPV6, 24, 80)}
+"""IP_MTU and IPV6_MTU, each with the bytes that IP, UDP and WireGuard add."""
 _HOMELY_MASK = 0xFFFF0000
 """A wider route is a provider's or a VPN's, in which the loss of two addresses is not felt."""
 
@@ -99,20 +103,26 @@ def is_whole(network: Network) -> bool:
     return all(device in routes for device in devices) and len(_own_rules(network)) == _RULES
 
 
-def point_at(tunnel: Tunnel) -> None:
-    """WireGuard looks the name up only when told to."""
-    endpoint = f"[{tunnel.host}]:{tunnel.port}" if ":" in tunnel.host else f"{tunnel.host}:{tunnel.port}"
-    run(
-        "env",
-        "WG_ENDPOINT_RESOLUTION_RETRIES=0",
-        "wg",
-        "set",
-        TUNNEL_DEVICE,
-        "peer",
-        tunnel.key,
-        "endpoint",
-        endpoint,
-    )
+def point_at(tunnel: Tunnel, address: str | None = None) -> None:
+    """From a new source port, since retries would keep a modem's dead NAT entry for the last one alive."""
+    host = address or tunnel.host
+    endpoint = f"[{host}]:{tunnel.port}" if ":" in host else f"{host}:{tunnel.port}"
+    settings = ("listen-port", "0", "peer", tunnel.key, "endpoint", endpoint)
+    run("env", "WG_ENDPOINT_RESOLUTION_RETRIES=0", "wg", "set", TUNNEL_DEVICE, *settings)
+
+
+def largest_mtu(tunnel: Tunnel, address: str) -> int:
+    """The operator's, or less if the router's route to this address could not carry that whole."""
+    family = family_of(address)
+    level, option, headers = _ROUTE_MTU[family]
+    with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect((address, tunnel.port))  # This sends nothing.
+        return min(tunnel.mtu, probe.getsockopt(level, option) - headers)
+    return tunnel.mtu
+
+
+def set_mtu(mtu: int) -> None:
+    _ip(f"link set {TUNNEL_DEVICE} mtu {mtu}")
 
 
 def remove(network: Network) -> None:

@@ -4,7 +4,7 @@ include $(TOPDIR)/rules.mk
 
 PKG_NAME:=airlease-agent
 PKG_VERSION:=0.1.0
-PKG_RELEASE:=2
+PKG_RELEASE:=3
 PKG_LICENSE:=Apache-2.0
 
 DEPLOY:=$(CURDIR)/../..
@@ -46,9 +46,18 @@ endef
 
 define Package/airlease-agent/prerm
 #!/bin/sh
-[ -n "$${IPKG_INSTROOT}" ] || [ "$${PKG_UPGRADE}" = 1 ] || {
-	/usr/sbin/airlease-setup remove && rm -f /etc/uci-defaults/airlease
-	rm -f /tmp/luci-indexcache*
-}
+sh "$${IPKG_INSTROOT}/usr/share/airlease/prerm" || exit 1
+endef
+
+# The package's files have gone by now, so this cannot be one of them. rpcd drops their object as it reloads.
+define Package/airlease-agent/postrm
+#!/bin/sh
+[ -z "$${IPKG_INSTROOT}" ] && [ "$${PKG_UPGRADE}" != 1 ] || exit 0
+rm -f /etc/uci-defaults/airlease /etc/config/airlease-opkg /etc/config/airlease.apk-new
+rm -rf /var/run/airlease-agent /var/run/airlease-clock-set /tmp/luci-indexcache* /tmp/luci-modulecache
+rmdir /usr/share/airlease 2>/dev/null
+[ ! -e /etc/sysupgrade.conf ] ||
+	sed -i -e '\,^/etc/airlease/$$,d' -e '\,^/etc/uci-defaults/airlease$$,d' /etc/sysupgrade.conf
+if [ -x /etc/init.d/rpcd ] && /etc/init.d/rpcd running; then /etc/init.d/rpcd reload; fi
 exit 0
 endef

@@ -7,7 +7,10 @@ import socket
 import sys
 from pathlib import Path
 
+import pytest
+
 from ap_agent.network import Network
+from tests.support.system import program
 
 RECORDED = Path(__file__).with_name("recorded")
 FAULTS = Path(__file__).with_name("faults")
@@ -33,6 +36,16 @@ def stand_in(monkeypatch, folder, name, script, interpreter="/bin/sh"):
     put(folder, f"bin/{name}", f"#!{interpreter}\n{script}\n")
     (folder / "bin" / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}")
+
+
+def old_paho():
+    """Debian 12's paho-mqtt, which like OpenWrt's is 1.6.1."""
+    debian = Path("/usr/lib/python3/dist-packages/paho")
+    if not debian.exists():
+        program("paho-mqtt 1.6", "python3-paho-mqtt")
+    if '"1.6.' not in (debian / "mqtt/__init__.py").read_text():
+        pytest.skip("this system's python3-paho-mqtt is not 1.6")
+    return debian
 
 
 def stand_in_ubus(monkeypatch, folder):

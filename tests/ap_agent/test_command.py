@@ -8,6 +8,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import paho
@@ -15,7 +16,7 @@ import pytest
 from paho.mqtt import client as mqtt
 
 from ap_agent.protocol import Bid, Directive, decode, encode
-from tests.ap_agent.router import put, stand_in
+from tests.ap_agent.router import old_paho, put, stand_in
 from tests.support.secure import SecureMarket
 from tests.support.system import ROOT, program, wait_for
 
@@ -76,8 +77,13 @@ class Router:
         self.settings |= changes
         put(self.root, "agent.toml", "".join(f"{k} = {json.dumps(v)}\n" for k, v in self.settings.items()))
 
-    def start(self, *words):
-        command = [sys.executable, "-B", "-S", "-c", LAUNCH, self.zipapp, *words, "--config", "agent.toml"]
+    def start(self, *words, before=""):
+        launch = (
+            LAUNCH.replace("\nrunpy", f"\nsys.path.insert(0, sys.argv[1])\n{before}\nrunpy")
+            if before
+            else LAUNCH
+        )
+        command = [sys.executable, "-B", "-S", "-c", launch, self.zipapp, *words, "--config", "agent.toml"]
         streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         process = subprocess.Popen(
             command, cwd=self.root, env={"PATH": f"{self.root}/bin"}, text=True, **streams
@@ -124,12 +130,7 @@ def test_the_zipapp_is_small_and_reproducible(zipapp, tmp_path):
 @pytest.mark.parametrize("version", ["1.6", "2"])
 def test_it_bids_takes_a_directive_shows_its_earnings_and_stops(router, operator, version):
     if version == "1.6":
-        debian = Path("/usr/lib/python3/dist-packages/paho")
-        if not debian.exists():
-            program("paho-mqtt 1.6", "python3-paho-mqtt")
-        if '"1.6.' not in (debian / "mqtt/__init__.py").read_text():
-            pytest.skip("this system's python3-paho-mqtt is not 1.6")
-        router.use_paho(debian)
+        router.use_paho(old_paho())
     agent = router.start("run")
     bid = wait_for(lambda: operator.bids, "a bid")[-1]
     assert (bid.price_micros_per_hour, bid.capacity_mbps) == (250_000, 0)
@@ -139,6 +140,9 @@ def test_it_bids_takes_a_directive_shows_its_earnings_and_stops(router, operator
     operator.publish("airlease/v1/city/ap/home/directive", encode(directive))
     status = wait_for(lambda: "12.34 EUR" in (shown := router.run("status")[1]) and shown, "the earnings")
     assert "there is no bridge named br-absent" in status
+    refusal = replace(directive, epoch=2, shut="revoked")
+    operator.publish("airlease/v1/city/ap/home/directive", encode(refusal))
+    wait_for(lambda: "FAIL  operator  the operator has revoked" in router.run("doctor")[1], "the refusal")
 
     agent.terminate()
     assert agent.wait(30) == 0 and "Traceback" not in agent.stdout.read()
@@ -165,6 +169,35 @@ def test_the_owner_changes_the_price_and_pauses_even_with_a_mistake_in_the_file(
     assert json.loads(router.run("status", "--json")[1])["limited_by"] == "paused"
     assert router.run("resume")[0] == 0
     assert json.loads(router.run("status", "--json")[1])["limited_by"] != "paused"
+
+
+def test_a_thread_that_dies_stops_the_agent_tidily_for_its_service_to_restart(router):
+    fault = "import ap_agent.measure.ping as ping; ping.Pinger._ping_for_a_while = lambda _: 1 / 0"
+    agent = router.start("run", before=fault)
+    output = agent.communicate(timeout=60)[0]
+    assert agent.returncode == 1 and "ZeroDivisionError" in output
+    assert output.endswith("the ping thread died, so the agent must be restarted\n")
+    assert "ip link del ifb-airlease" in (router.root / "calls").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.faults
+@pytest.mark.parametrize("version", ["1.6", "2"])
+def test_an_unanswered_agent_reconnects_says_so_and_exits_once_it_could_start_again(
+    router, operator, version
+):
+    if version == "1.6":
+        router.use_paho(old_paho())
+    hasty = "import ap_agent.daemon.watchdog as w; w.LEAST_PATIENCE_SECONDS = w.RESTART_SECONDS = 1"
+    agent = router.start("run", before=hasty)
+    wait_for(lambda: (router.root / "run/console").exists(), "the agent")
+    router.configure(price_per_hour="cheap")
+    wait_for(lambda: "nothing has come from the operator" in router.run("status")[1], "the status")
+    wait_for(lambda: json.loads(router.run("status", "--json")[1])["silent_seconds"] > 10, "a long silence")
+    router.configure(price_per_hour=1)
+    output = agent.communicate(timeout=60)[0]
+    assert agent.returncode == 1 and output.count("connected to the broker") >= 2
+    assert re.search(r"nothing from the operator for \d+ s, so the agent must be restarted", output)
 
 
 def test_a_bad_setting_stops_start_up_and_touches_nothing(router):

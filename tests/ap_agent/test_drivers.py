@@ -2,11 +2,12 @@
 
 import pytest
 
+from ap_agent.interfaces import Access
 from ap_agent.measure import household, iw
 from ap_agent.measure.airtime import ASSUMED_FREE, Airtime
 from ap_agent.measure.rates import Phy, rate_steps
 from ap_agent.measure.stations import StationBook
-from ap_agent.radio import bss, hostapd
+from ap_agent.radio import bss, elements, hostapd
 from tests.ap_agent.bench import PHONE, TABLET
 from tests.ap_agent.router import network_in, transcript
 
@@ -47,6 +48,52 @@ class Replay(bss.LeasedBss):
 )
 def test_a_stations_rate(tmp_path, monkeypatch, name, mbps):
     assert Replay(transcript(f"{name}.txt"), tmp_path, monkeypatch).rates == [pytest.approx(mbps, abs=1)]
+
+
+def test_an_iphones_beacon_report(tmp_path, monkeypatch):
+    outputs = transcript("signed-rcpi.txt")
+    radio, events = Replay(outputs, tmp_path, monkeypatch), outputs["events"][0].splitlines()
+    monkeypatch.setattr(radio, "events", lambda: list(map(hostapd.parse_event, events)))
+    monkeypatch.setattr(radio, "request_beacons", lambda *_: False)
+    radio._access = Access(frozenset(radio.associated()))
+    radio.ask_for_beacons(0)
+    radio.listen(1)
+    (station,) = radio.stations(2)
+    assert [f"{s.bssid} {s.signal_dbm:g}" for s in station.hears] == outputs["right"][0].splitlines()
+
+
+def hears(book, signal_dbm, now=0, **octets):
+    dump = f"Station {PHONE} (on wlan0)\n" + (f"\tsignal: {signal_dbm} dBm\n" if signal_dbm else "")
+    book.measured(iw.stations(dump))
+    for bssid, octet in octets.items():
+        book.beacon_reported(PHONE, elements.sighting(bssid, octet), now)
+    (station,) = book.report({PHONE: None}, rate_steps(Phy.HT, 20), (), now, "own")
+    return {sighting.bssid: sighting.signal_dbm for sighting in station.hears}.get("rival")
+
+
+@pytest.mark.parametrize(
+    ("signal_dbm", "octets", "dbm"),
+    [
+        (-64, {"own": 195, "rival": 169}, -87),
+        (-64, {"own": 195, "rival": 230}, -26),  # Beyond RCPI's range.
+        (-64, {"own": 195, "rival": 128}, None),  # -128 dBm is no measurement.
+        (-30, {"own": 228, "rival": 169}, -87),
+        (-64, {"own": 96, "rival": 169}, -25.5),
+        (-64, {"own": 96, "rival": 230}, None),
+        (-22, {"own": 180, "rival": 169}, -25.5),  # By the standard, right beside both.
+        (-64, {"rival": 169}, None),
+        (-64, {"rival": 90}, -65),
+        (-64, {"rival": 169, "third": 90}, -25.5),
+        (None, {"own": 195, "rival": 169}, None),
+    ],
+)
+def test_a_beacon_report_is_read_on_the_scale_that_fits(signal_dbm, octets, dbm):
+    assert hears(StationBook("wlan0"), signal_dbm, **octets) == dbm
+
+
+def test_a_stations_scale_outlasts_its_report_of_this_ap():
+    hears(book := StationBook("wlan0"), -64, own=195)
+    assert hears(book, -64, now=600, rival=169) == -87
 
 
 def test_a_survey_that_each_read_clears(tmp_path, monkeypatch):

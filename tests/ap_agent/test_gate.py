@@ -1,12 +1,13 @@
 """What the gate asks of nft and tc. The lab shows what the kernel makes of it."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
 from ap_agent.gate.firewall import Firewall
 from ap_agent.interfaces import DeviceError, Passage, Rates
-from tests.ap_agent.bench import PHONE
+from tests.ap_agent.bench import PHONE, TABLET
 from tests.ap_agent.router import network_in, put, stand_in, wire
 
 OPEN = Passage(frozenset({PHONE}), 8.0, 2.0, until=45.0)
@@ -96,3 +97,36 @@ def test_the_rules_follow_both_families_routes_and_never_lead_into_a_vpn(gate):
     with pytest.raises(DeviceError, match="VPN wg0"):
         gate.set_passage(OPEN, 12.0)
     assert "wg0" not in gate.calls()
+
+
+def holds(gate, *claims):
+    entries = [{"elem": {"val": {"concat": claim}}} for claim in claims]
+    gate.lists("table", {"rule": {}}, {"set": {"name": "holders4", "elem": entries}})
+
+
+def test_an_address_is_freed_when_its_station_is_no_longer_admitted(gate):
+    holds(gate, ("10.77.0.5", PHONE), ("10.77.0.6", TABLET))
+    gate.calls()
+    gate.set_passage(OPEN, 5.0)
+    assert f"delete element bridge airlease holders4 {{ 10.77.0.6 . {TABLET} }}" in (calls := gate.calls())
+    assert "10.77.0.5" not in calls
+
+
+def test_the_gateways_word_takes_an_address_from_whoever_claimed_it_first(gate):
+    both = replace(OPEN, macs=frozenset({PHONE, TABLET}))
+    assert not gate.assign(TABLET, "100.120.4.9")  # It is not admitted.
+    holds(gate, ("100.120.4.5", TABLET), ("100.120.4.7", PHONE))
+    gate.set_passage(both, 5.0)
+    assert gate.assign(PHONE, "100.120.4.5") and not gate.assign(PHONE, "100.120.4.5")
+    assert gate.unassigned() == {TABLET}
+    gate.calls()
+    gate.set_passage(both, 6.0)
+    changes = dict(
+        reversed(line.split(" element bridge airlease ")) for line in gate.calls().splitlines()[2:]
+    )
+    assert {what for what, verb in changes.items() if verb == "add"} == {
+        f"assigned {{ {PHONE} }}",
+        "held4 { 100.120.4.5 }",
+        f"holders4 {{ 100.120.4.5 . {PHONE} }}",
+    }
+    assert changes[f"holders4 {{ 100.120.4.5 . {TABLET} }}"] == changes["held4 { 100.120.4.7 }"] == "delete"

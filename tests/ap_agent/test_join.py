@@ -11,7 +11,7 @@ import pytest
 
 from ap_agent import enrolment
 from ap_agent.config import model
-from ap_agent.join import debian
+from ap_agent.join import debian, openwrt
 from ap_agent.protocol import Credentials, ProtocolError, Ssid, decode, encode
 from controller.files import InputError
 from controller.settings import parse_settings
@@ -21,6 +21,7 @@ from tests.support.system import ROOT, program
 
 SSID = "Café $(reboot) 'WiFi'"
 PASSPOINT = Ssid("Operator WiFi", "passpoint", realm="wifi.example.net", carriers="001,01")
+ROAMING = Ssid("Operator WiFi", "passpoint", realm="a.net", roaming_consortiums="5a03ba0000;004096")
 ANSWERS = ("--price", "0,05", "--down-mbps", "100", "--up-mbps", "20")
 
 
@@ -114,7 +115,8 @@ def test_the_printed_passpoint_settings_are_the_shipped_ones():
 
 
 @pytest.mark.parametrize(
-    "ssid", [PASSPOINT, Ssid(SSID, "psk", "pass # phrase"), Ssid("x", "radius", "s3cret", "2001:db8::1")]
+    "ssid",
+    [PASSPOINT, ROAMING, Ssid(SSID, "psk", "pass # phrase"), Ssid("x", "radius", "s3cret", "2001:db8::1")],
 )
 def test_hostapd_reads_the_printed_settings(ssid, tmp_path):
     radio = "driver=none\ninterface=unused0\nssid=home\nhw_mode=g\nchannel=6\n"
@@ -125,6 +127,24 @@ def test_hostapd_reads_the_printed_settings(ssid, tmp_path):
         [program("hostapd", "hostapd"), tmp_path / "hostapd.conf"], capture_output=True
     ).stdout
     assert b"1 errors found" in said and b"no_such_option" in said
+
+
+def test_consortium_ids_go_from_the_operators_settings_to_hostapd(tmp_path):
+    typed = ["5A-03-BA-00-00", " 00:40:96", "0x5A03BA0000"]
+    section = {"name": ROAMING.name, "realm": ROAMING.realm, "roaming_consortiums": typed}
+    sent = encode(parse_settings({"ssid": section}, tmp_path).ssid.announced())
+    assert decode(Ssid, sent) == ROAMING
+    printed = debian.hostapd(ROAMING, "lease0", model.Router())
+    assert printed.endswith("\nroaming_consortium=5a03ba0000\nroaming_consortium=004096\n")
+
+
+def test_consortium_ids_are_handed_to_openwrts_set_up(tmp_path, monkeypatch):
+    stand_in(monkeypatch, tmp_path, "airlease-setup", f'echo "$@" >{tmp_path}/asked')
+    stand_in(monkeypatch, tmp_path, "uci", "")
+    monkeypatch.setattr(openwrt.signal, "signal", lambda *_: None)
+    (tmp_path / "airlease").touch()
+    openwrt.set_up(ROAMING, {}, tmp_path / "airlease")
+    assert (tmp_path / "asked").read_text() == "passpoint Operator WiFi a.net 5a03ba0000 004096\n"
 
 
 def test_a_changed_setting_keeps_its_comment_and_the_rest_of_the_file():
@@ -144,6 +164,7 @@ def test_a_changed_setting_keeps_its_comment_and_the_rest_of_the_file():
         '{"name": "a", "security": "psk", "secret": "12345678\\nwpa=0"}',
         '{"name": "a", "security": "open"}',
         '{"name": "a", "security": "passpoint", "realm": "a.net\\n"}',
+        '{"name": "a", "security": "passpoint", "realm": "a.net", "roaming_consortiums": "004096\\nwpa=0"}',
         '{"name": "a", "security": "radius", "secret": "s", "server": "-h"}',
         f'{{"name": "{"é" * 17}", "security": "psk", "secret": "12345678"}}',
     ],
@@ -166,6 +187,9 @@ def test_an_operator_cannot_write_other_settings_through_its_ssid(ssid):
         ({"name": "a", "security": "radius", "radius_secret": "s"}, "radius_server: must be set"),
         ({"name": "a" * 33, "realm": "a.net"}, "name: must be one line of 1 to 32 bytes"),
         ({"name": "a", "realm": "a.net", "carriers": ["00101"]}, "ssid.carriers"),
+        ({"name": "a", "realm": "a.net", "roaming_consortiums": ["5A03BA000"]}, "3 to 15 bytes in hex"),
+        ({"name": "a", "realm": "a.net", "roaming_consortiums": [4096]}, "in hex, in quotes"),
+        ({"roaming_consortiums": ["004096"]}, "roaming_consortiums goes with a name"),
     ],
 )
 def test_the_operator_is_told_what_its_ssid_lacks(ssid, error, tmp_path):

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from ap_agent.radio.control import QOS_MAP
 from tests.ap_agent.router import put, stand_in
 from tests.support.system import ROOT, program
 
@@ -40,7 +41,7 @@ esac"""
 UBUS = r"""cd "$UCI_CONFIG_DIR/.."
 case $1 in
 list) echo hostapd; echo hostapd.phy0-ap0 ;;
--v) [ ! -e full-wpad ] || [ -e stale ] || echo '"bss_transition_request":{}' ;;
+-v) [ ! -e full-wpad ] || [ -e stale ] || echo "bss_transition_request $(cat mbo)" ;;
 call) [ -e full-wpad -a ! -e stale ] || ! grep -Eq 'bss_transition|auth_server' config/wireless || exit 4
       [ ! -e full-wpad -o ! -e full-wpad-fails ] || exit 4
       [ ! -e "fails-$2" ] || ! grep -q airlease config/wireless || exit 4
@@ -53,7 +54,9 @@ case ${0##*/}/$1 in
 */enabled) [ ! -e "disabled-${0##*/}" ] ;;
 */running) [ -e running ] ;;
 wpad/restart) rm -f stale; echo "wpad restart" >>calls ;;
-*) echo "${0##*/} $1" >>calls ;;
+*) echo "${0##*/} $1" >>calls
+   [ "${0##*/}" != network ] || grep -c ^network.airlease.ip6assign config/network >>prefixes
+   echo "udhcpc: no lease, failing" >&2; [ ! -e "refuses-${0##*/}" ] ;;
 esac
 """
 # A wpad that is installed does not run until it is restarted.
@@ -87,14 +90,20 @@ class OpenWrt:
         for service in ("network", "firewall", "dnsmasq", "airlease", "wpad"):
             put(root, f"init.d/{service}", SERVICE)
             (root / "init.d" / service).chmod(0o755)
-        programs = {"uci": UCI, "ubus": UBUS, "sleep": "", "hostapd": f"[ -e {root}/full-wpad ]"}
+        programs = {"uci": UCI, "ubus": UBUS, "sleep": "", "hostapd": ""}
         programs |= {name: f"[ ! -e {root}/no-{name} ]" for name in ("wg", "modprobe")}
         programs |= {name: f'cat "{root}/outputs/{name} $*"' for name in ("ip", "fw4")}
         programs |= {name: f'cat "{root}/outputs/{name} "' for name in ("free", "df", "mount")}
         programs |= {"opkg": OPKG, "wifi": ""}
         for name, script in programs.items():
             stand_in(monkeypatch, root, name, script)
+        self.builds_in_mbo(False)
         self.original = self.config()
+
+    def builds_in_mbo(self, installed, running=None):
+        put(self.root, "mbo", "mbo_reason" * (installed if running is None else running))
+        script = f"#!/bin/sh\n# {'mbo_cell_data_conn_pref' * installed}\n[ -e {self.root}/full-wpad ]"
+        put(self.root, "bin/hostapd", script)
 
     def prints(self, command, output):
         put(self.root, f"outputs/{command}", f"{output}\n")
@@ -170,7 +179,33 @@ def test_a_change_that_leaves_any_bss_down_is_rolled_back(router, bss):
     done = router.setup("psk", "Leased")
     assert done.returncode == 1 and bss in done.stderr
     assert router.config() == router.original
-    assert (router.root / "calls").read_text().count("network reload") == 2
+    assert router.calls()[-4:] == ["network reload", "firewall reload", "dnsmasq reload", "airlease start"]
+
+
+def test_what_services_print_is_shown_only_if_one_fails(router):
+    assert router.setup("psk", "Leased").stderr == router.setup("remove").stderr == ""
+    put(router.root, "refuses-dnsmasq", "")
+    assert "udhcpc: no lease" in router.setup("psk", "Leased").stderr
+
+
+def test_with_no_ssid_there_is_nothing_to_remove_or_to_refuse(router):
+    put(router.root, "unsaved", "network.lan.ipaddr='10.0.0.1'")
+    assert router.setup("remove").returncode == 0 and not router.calls()
+
+
+def test_guests_are_in_the_background_class(router):
+    assert router.setup("psk", "Leased").returncode == 0
+    assert router.section("wireless.airlease0")["iw_qos_map_set"] == QOS_MAP
+
+
+@pytest.mark.parametrize(("installed", "running"), [(True, True), (True, False), (False, True)])
+def test_mbo_is_on_with_protected_frames_only_where_hostapd_has_it(full_router, installed, running):
+    full_router.builds_in_mbo(installed, running)
+    assert full_router.setup("psk", "Leased").returncode == 0
+    wpa2, wpa3 = (full_router.section(f"wireless.airlease{n}") for n in (0, 1))
+    on = "1" if installed and running else None
+    assert (wpa2.get("mbo"), wpa2.get("ieee80211w"), wpa3.get("mbo")) == (on, on, on)
+    assert "ieee80211w" not in wpa3
 
 
 @pytest.mark.parametrize(
@@ -237,6 +272,8 @@ def test_guests_get_dhcp_and_only_a_prefix_that_is_left_over(router):
     assert router.setup("psk", "Leased").returncode == 0
     assert router.section("dhcp.airlease")["dhcpv4"] == "server"
     assert router.section("network.airlease").items() >= {("ip6assign", "64"), ("ip6weight", "-1")}
+    # netifd gives none to an interface that asks for it in the reload that makes it.
+    assert (router.root / "prefixes").read_text().split() == ["0", "1"]
     put(router.root, "config/network", "network.lan=interface\n")
     assert router.setup("psk", "Leased").returncode == 0
     assert "ip6assign" not in router.config()
@@ -318,10 +355,15 @@ def test_after_an_upgrade_to_the_basic_wpad_no_setting_takes_the_radio_down(full
         script = f'uci() {{ [ "$1" != -q ] || shift; command uci -c config "$@"; }}; . {FILES}/after-upgrade'
         assert subprocess.run(["sh", "-c", script], cwd=full_router.root).returncode == 1  # So it is kept.
 
+    full_router.builds_in_mbo(True)
     assert full_router.setup(*command).returncode == 0
     before = full_router.config()
     boot()
     assert full_router.config() == before
+    full_router.builds_in_mbo(False)
+    boot()
+    assert "mbo" not in full_router.config() and "bss_transition" in full_router.config()
+    full_router.builds_in_mbo(True)
     (full_router.root / "full-wpad").unlink()
     boot()
     assert "bss_transition" not in full_router.config()
@@ -369,6 +411,15 @@ def test_passpoint_fills_the_options_that_openwrt_would_write_empty(full_router)
 def test_passpoint_takes_any_number_of_carriers(full_router, carriers, option):
     assert full_router.setup(*PASSPOINT, *carriers).returncode == 0
     assert full_router.section("wireless.airlease0").get("hostapd_bss_options") == option
+
+
+def test_passpoint_advertises_each_roaming_consortium(full_router):
+    assert full_router.setup(*PASSPOINT, "5a03ba0000", "001,01", "004096").returncode == 0
+    assert re.findall(r"airlease0.hostapd_bss_options=(.*)", full_router.config()) == [
+        "anqp_3gpp_cell_net=001,01",
+        "roaming_consortium=5a03ba0000",
+        "roaming_consortium=004096",
+    ]
 
 
 def test_passpoint_guests_reach_only_the_relay_and_the_tunnel(full_router):

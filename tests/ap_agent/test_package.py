@@ -88,6 +88,58 @@ def run_under(root, script, **environment):
     return subprocess.run(["sh", "-c", text], env=os.environ | environment, capture_output=True, text=True)
 
 
+class Installed:
+    """The package's own scripts, run as opkg runs them, with their paths moved into a scratch root."""
+
+    def __init__(self, dist, root):
+        self.root = root
+        for name, (content, _) in (part(dist, "data") | part(dist, "control")).items():
+            if name.endswith(("postinst", "prerm", "postrm", "after-upgrade")):
+                moved = r'(?<=[ "=^])(\$root|\$\{?IPKG_INSTROOT\}?)?/(etc|var|tmp|usr|lib)/|^/(usr)/'
+                put(root, name, re.sub(moved, rf"{root}/\2\3/", content.decode(), flags=re.MULTILINE))
+        put(root, "lib/functions.sh", "default_postinst() { :; }; default_prerm() { echo stopped; }")
+        put(root, "etc/sysupgrade.conf", "# The owner's\n/etc/airlease/notes\n")
+        (root / "var/run").mkdir(parents=True)
+        self.program("etc/init.d/rpcd", "[ $1 = running ] || echo rpcd $1")
+        self.program("usr/sbin/airlease-setup", "echo $1")
+        self.before = files_in(root)
+        self.run("postinst")
+
+    def program(self, name, script):
+        put(self.root, name, f"#!/bin/sh\n{script}")
+        (self.root / name).chmod(0o755)
+
+    def run(self, script, upgrade="0"):
+        environment = os.environ | {"PKG_UPGRADE": upgrade}
+        done = subprocess.run(["sh", self.root / script], env=environment, capture_output=True, text=True)
+        return done.returncode, done.stdout.splitlines(), done.stderr
+
+
+def test_removal_leaves_nothing_behind_and_an_upgrade_removes_nothing(dist, tmp_path):
+    router = Installed(dist, tmp_path)
+    installed = files_in(tmp_path)
+    assert installed["etc/sysupgrade.conf"][0].count(b"\n") == 4
+    put(tmp_path, "etc/config/airlease-opkg", "")
+    assert [router.run(script, upgrade="1")[:2] for script in ("prerm", "postrm", "postinst")] == [
+        (0, ["stopped"]),
+        (0, []),
+        (0, ["rpcd reload"]),
+    ]
+    assert files_in(tmp_path) == installed
+    for name in ("etc/config/airlease-opkg", "etc/config/airlease.apk-new", "var/run/airlease-agent/lock"):
+        put(tmp_path, name, "")
+    assert router.run("prerm") == (0, ["remove", "stopped"], "")
+    assert router.run("postrm") == (0, ["rpcd reload"], "")
+    assert files_in(tmp_path) == router.before
+
+
+def test_a_removal_that_is_refused_fails_and_leaves_the_agent_running(dist, tmp_path):
+    router = Installed(dist, tmp_path)
+    router.program("usr/sbin/airlease-setup", "exit 1")
+    status, calls, complaint = router.run("prerm")
+    assert (status, calls) == (1, []) and "The leased SSID is still set up" in complaint
+
+
 @pytest.mark.parametrize("noted_by_dnsmasq", [True, False])
 def test_installing_learns_of_the_clock_without_waiting_for_ntps_next_round(tmp_path, noted_by_dnsmasq):
     put(tmp_path, "usr/share/airlease/after-upgrade", "")

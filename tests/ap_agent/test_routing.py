@@ -127,6 +127,39 @@ def test_each_familys_device_counts_once(tmp_path):
     assert spare_beside(routed(tmp_path, ["pppoe-wan"], ["eth1"]), {"pppoe-wan": 30, "eth1": 70}) == 20
 
 
+def bridged(root, device="br-lan", **more):
+    """The home's router is behind lan2, the bridge's port 258."""
+    ports = {f"brif/{name}/port_no": hex(number) for name, number in (("lan1", 2), ("lan2", 258), ("ap0", 3))}
+    files = {"br-lan": ports, "ap0": {"phy80211": ""}, "br-lan.1": {"lower_br-lan": ""}}
+    network = replace(wire(root, [device], [device], **files), tunnelled=True, **more)
+    put(root, "proc/net/arp", f"IP address\n1.1.1.1 0x1 0x2 02:00:00:00:00:fe * {device}\n")
+    entries = ("0200000000aa 02 00 00000000 00 000000", "0200000000fe 02 00 00000000 01 000000")
+    (root / "sys/class/net/br-lan/brforward").write_bytes(bytes.fromhex("".join(entries)))
+    return network
+
+
+@pytest.mark.parametrize("device", ["br-lan", "br-lan.1"])
+def test_a_bridged_ap_sees_its_owners_traffic_on_the_uplink_port(tmp_path, device):
+    network = bridged(tmp_path, device)
+    assert spare_beside(network, {device: 0, "lan1": 5, "lan2": 30}) == pytest.approx(60 * network.efficiency)
+    assert network.describe_way() == f"lan2, under {device}" and device in network.carriers()
+
+
+def test_a_vlan_that_the_owner_names_is_measured_in_place_of_its_trunk(tmp_path):
+    assert bridged(tmp_path, "br-lan.1", wan_setting="br-lan.1").lines() == ("br-lan.1",)
+
+
+def test_an_uplink_port_that_cannot_be_told_is_asked_for_unless_no_wifi_is_bridged(tmp_path):
+    network = bridged(tmp_path)
+    put(tmp_path, "proc/net/arp", "")
+    with pytest.raises(
+        DeviceError, match="which port of br-lan leads to the router: name it as wan_interface"
+    ):
+        network.lines()
+    (tmp_path / "sys/class/net/ap0/phy80211").unlink()
+    assert network.lines() == ("br-lan",)
+
+
 ROUTER = """mount -t sysfs sys /sys
 echo 1 | tee /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding >/dev/null
 ip link set lo up
@@ -160,6 +193,14 @@ except DeviceError as error:
 """
 BRIDGED = """ip link add br-lan up type bridge; ip address flush dev wan; ip link set wan master br-lan
 ip address add 192.168.0.12/24 dev br-lan; ip route add default via 192.168.0.1"""
+# The home's router is behind the middle one of three ports, and has answered ARP.
+BRIDGED_HOME = """mount -t tmpfs run /run; ip netns add home; ip link set modem up netns home
+ip -n home address add 192.168.0.1/24 dev modem
+ip link add br-lan up type bridge; ip address flush dev wan
+for port in lan1 lan2; do ip link add $port up type veth peer name far-$port; done
+for port in lan1 wan lan2; do ip link set $port master br-lan; done
+ip address add 192.168.0.12/24 dev br-lan; ip route add default via 192.168.0.1
+bash -c 'echo >/dev/tcp/192.168.0.1/9' 2>&1 | grep -q refused"""
 CLAT = "tun clat; ip route replace default dev clat"
 REAL = {
     "plain": ("", {}, "wan on wan"),
@@ -179,6 +220,8 @@ REAL = {
         {},
         "upper wan on wan",
     ),
+    "bridged, with its uplink found": (BRIDGED_HOME, {"tunnelled": True}, "wg-airlease on wan"),
+    "bridged, with the bridge named": (BRIDGED_HOME, {"wan_setting": "br-lan"}, "br-lan on wan"),
     "bridged, tunnelled": (BRIDGED, {"wan_setting": "wan", "tunnelled": True}, "wg-airlease on wan"),
 }
 

@@ -57,3 +57,15 @@ def test_it_says_why_the_ap_is_suspended_and_for_how_long():
         "Trust    43%: by the operator's figures, guests got that share of what was leased",
         "         It fell below half, so you are suspended for 118 min more.",
     ]
+
+
+def test_it_gives_the_operators_reason_for_refusing_its_bids_while_that_stands():
+    bench = Bench()
+    bench.lease(shut="bssid-taken")
+    assert shown(bench).splitlines()[2:4] == [
+        "Refused  the operator has this router's BSSID under another AP's name, as after enrolling again",
+        f"         Ask the operator to run: airlease hand-over {bench.bids[-1].radios[0].bssid} --to home",
+    ]
+    assert bench.bss.access.shut and "not answered" not in shown(bench)
+    bench.lease()
+    assert "Refused" not in shown(bench)

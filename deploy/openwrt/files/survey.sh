@@ -22,6 +22,10 @@ is_on_air() {
 	ubus call "hostapd.$1" get_status 2>/dev/null | grep -q '"status": *"ENABLED"'
 }
 
+is_set_up() {
+	config -q get airlease.main.interfaces >/dev/null || config -q get network.airlease >/dev/null
+}
+
 hostapd_interfaces() { ubus list | sed -n 's/^hostapd\.//p'; }
 
 owners_interfaces() {

@@ -5,17 +5,23 @@ WPAD_LOG=${TMPDIR:-/tmp}/airlease-wpad.log
 
 full_wpad_is_installed() { hostapd -veap 2>/dev/null; }
 
-# Installing a wpad does not restart it, so ask the daemon. Only the full build has 802.11v.
-full_wpad_is_running() {
+# running_wpad_knows WORD, among its methods and their arguments.
+running_wpad_knows() {
 	local name
 	for name in $(hostapd_interfaces); do
-		if ubus -v list "hostapd.$name" | grep -q bss_transition_request; then return 0; fi
+		if ubus -v list "hostapd.$name" 2>/dev/null | grep -q "$1"; then return 0; fi
 	done
 	return 1
 }
 
+# Installing a wpad does not restart it, so ask the daemon. Only the full build has 802.11v.
+full_wpad_is_running() { running_wpad_knows bss_transition_request; }
+
 # Both: the one that runs reads the settings now, and the one that is installed after a reboot.
 has_full_wpad() { full_wpad_is_installed && full_wpad_is_running; }
+
+# `hostapd -v` knows no name for MBO, so this looks in the program for one of its settings.
+has_mbo() { grep -q mbo_cell_data_conn_pref "$(command -v hostapd)" && running_wpad_knows mbo_reason; }
 
 # require_full_wpad FEATURE
 require_full_wpad() {
