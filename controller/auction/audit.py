@@ -1,10 +1,11 @@
-"""Questions a mechanism from outside, by clearing a market again with one bid changed."""
+"""Questions a mechanism from outside, by clearing a market again with one bid or report changed."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from controller.auction.market import Market
 from controller.auction.mechanisms import clear
+from controller.auction.spending import most_paid
 
 _PRECISION = 1e-7
 _LEAST_PROFIT = 1e-6
@@ -22,6 +23,15 @@ class Lie:
     false_payment: float | None
     profit: float
     """How much better off the lie leaves the owner."""
+
+
+@dataclass(frozen=True, slots=True)
+class Concealment:
+    ap: str
+    honest_payment: float | None
+    payment: float | None
+    """If it passes on none of its guests' beacon reports. None where the AP loses."""
+    profit: float
 
 
 def payment_at(
@@ -65,7 +75,7 @@ def best_lies(market: Market, ap_ids: Iterable[str], mechanism: str, tries: int 
     """
     costs = {ap.id: ap.bid for ap in market.aps}
     honest = {winner.ap: winner.payment for winner in clear(market, mechanism).winners}
-    ceiling = 2 * max(costs.values(), default=0.0) or market.gain
+    ceiling = 2 * max(costs.values(), default=0.0) or market.gain or most_paid(market, "clock")
     for ap in ap_ids:
         cost, paid = costs[ap], honest.get(ap)
         bids = {cost * factor for factor in _TEMPTING_FACTORS}
@@ -79,6 +89,26 @@ def best_lies(market: Market, ap_ids: Iterable[str], mechanism: str, tries: int 
             if profit > (best.profit if best else 0.0) + noise:
                 best = Lie(ap, cost, paid, bid, payment, profit)
         yield best
+
+
+def hiding_rivals(market: Market, ap_id: str) -> Market:
+    """The market if this AP passed on none of its guests' beacon reports."""
+    guests = {customer.id for customer in market.customers if customer.reported_by == ap_id}
+    return replace(
+        market, links=[link for link in market.links if link.ap == ap_id or link.customer not in guests]
+    )
+
+
+def concealments(market: Market, ap_ids: Iterable[str], mechanism: str) -> Iterator[Concealment]:
+    """Those of these APs that would earn more by hiding their guests' other choices."""
+    reporters = {customer.reported_by for customer in market.customers}
+    costs = {ap.id: ap.bid for ap in market.aps if ap.id in reporters}
+    honest = {winner.ap: winner.payment for winner in clear(market, mechanism).winners} if costs else {}
+    for ap in filter(costs.__contains__, ap_ids):
+        payment = payment_at(hiding_rivals(market, ap), ap, costs[ap], mechanism)
+        profit = _utility(payment, costs[ap]) - _utility(honest.get(ap), costs[ap])
+        if profit > _LEAST_PROFIT * (payment or 0.0):
+            yield Concealment(ap, honest.get(ap), payment, profit)
 
 
 def _utility(payment: float | None, cost: float) -> float:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Set
 
 from controller.auction.columns import LinkColumns
-from controller.auction.market import Assignment, Market, Outcome, Winner
+from controller.auction.market import Assignment, Market, Outcome, Winner, sector_value
 
 _TOLERANCE = 1e-6
 
@@ -20,7 +20,8 @@ class Inspector:
 
     def __init__(self, market: Market) -> None:
         self._reserve = market.reserve
-        self._stay_gains = market.stay_gains()
+        self._market = market
+        self._stay_gains = market.stay_gains_by_customer()
         self._present = {c.id: c.current_ap for c in market.customers} if self._stay_gains else {}
         self._aps = {ap.id: ap for ap in market.aps}
         self._demands = {c.id: c.demand_mbps for c in market.customers}
@@ -86,8 +87,11 @@ class Inspector:
     def _of_totals(self, outcome: Outcome, winners: Set[str], served: Set[str]) -> Iterator[str]:
         bids = math.fsum(self._aps[ap].bid for ap in winners)
         gains = math.fsum(map(self._gains.__getitem__, served))
-        stayed = (a.ap for a in outcome.assignments if self._present.get(a.customer) == a.ap)
-        gains += math.fsum(self._stay_gains.get(ap, 0.0) for ap in stayed)
+        stayed = (a.customer for a in outcome.assignments if self._present.get(a.customer) == a.ap)
+        gains += math.fsum(self._stay_gains.get(customer, 0.0) for customer in stayed)
+        market = self._market
+        offloaded = market.traffic_by_sector(c for c in market.customers if c.id in served)
+        gains += math.fsum(sector_value(sector, offloaded[sector.id]) for sector in market.sectors)
         if not abs(outcome.objective - (bids - gains)) <= _TOLERANCE * max(1.0, bids, gains):
             yield f"the objective is given as {outcome.objective}, but bids less gains are {bids - gains}"
 
@@ -95,6 +99,11 @@ class Inspector:
         for sector in sorted(empty.symmetric_difference(outcome.empty_sectors)):
             fault = "empty but not listed" if sector in empty else "wrongly listed as empty"
             yield f"sector {sector} is {fault}"
+
+        asleep = {sector.id for sector in market.sectors if sector.sleeps(offloaded[sector.id])}
+        for sector in sorted(asleep.symmetric_difference(outcome.sleeping_sectors)):
+            fault = "can sleep but is not listed" if sector in asleep else "is wrongly listed as sleeping"
+            yield f"sector {sector} {fault}"
 
 
 def _exceeds(amount: float, limit: float) -> bool:

@@ -9,6 +9,8 @@ The invariant: nothing but its own score depends on the bid of an active AP. No 
 search order, effort limit or moment of re-planning may. That makes each price a threshold, and
 bidding one's true cost the best one can do. Bids go only into the `Queue`, and into finals.
 
+Sectors and presumed rivals change only how a loss and a weight are found: see `losses` and `split`.
+
 A district whose survivors are few enough leaves the clock for a *final*, an exact auction among them.
 To win, an AP must reach the final and win there, so it is paid the lesser of the two thresholds.
 """
@@ -18,12 +20,16 @@ import math
 import numpy as np
 
 from controller.auction.collector import collector_paused
-from controller.auction.compiled import searcher
-from controller.auction.descent import Queue, Scores, no_rejections, prices_now
+from controller.auction.compiled import searcher, table_for
+from controller.auction.descent import Queue
 from controller.auction.finish import Finals, on_their_best_links
 from controller.auction.loads import offers_of
+from controller.auction.losses import no_losses
+from controller.auction.packing import NONE
+from controller.auction.prices import Scores, no_rejections, prices_now
 from controller.auction.problem import SLACK, Award, Floats, Indices, Problem
-from controller.auction.weights import Weights
+from controller.auction.split import Split
+from controller.auction.weights import SectorWeights, Weights
 
 _EFFORT = 300
 """Seats looked at in making room for one customer."""
@@ -66,6 +72,13 @@ def _by_gain_for_the_room(problem: Problem) -> Indices:
 class _Clock:
     def __init__(self, problem: Problem, bids: Floats, finals: Finals | None) -> None:
         aps = len(problem.capacity_mbps)
+        self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
+        self._split, self._losses = None, None
+        if problem.sectors or problem.rivals:
+            self._split = Split.of(problem)
+            self._losses = no_losses(problem, self._split, self._active, table_for(self._split.problem))
+        self._weights = SectorWeights(problem, self._split) if self._split else Weights(problem)
+        problem = self._split.problem if self._split else problem
         self._customers = _by_gain_for_the_room(problem)
         self._bids, self._finals = bids, finals
         self.finalists: list[dict[int, float]] = []
@@ -75,30 +88,43 @@ class _Clock:
             # Each customer starts where it is, and prefers that to any other seat.
             self._links = self._links.where(np.lexsort((~problem.stays(self._links), self._links.customer)))
             present = np.flatnonzero(problem.stays(self._links))
+            if self._split:
+                present = present[self._split.host[self._links.customer[present]] == NONE]
             turn = np.argsort(self._customers)[self._links.customer[present]]
             self._present = present[np.argsort(turn, kind="stable")]
         self._search, self._packing = searcher(problem, self._links)
-        self._weights = Weights(problem)
         self._rejections = no_rejections(aps)
-        self._active = np.bincount(problem.usable_links.ap, minlength=aps) > 0
         self._plans = self._search.no_plans(aps)
         self._standing = Scores(np.zeros(aps), np.ones(aps), np.full(aps, math.inf), np.zeros(aps, np.intp))
 
     def run(self) -> Award:
         """For the districts that reach no final."""
         self._search.take_if_free(self._packing, self._present)
-        self._search.seat_the_waiting(self._packing, self._customers, _EFFORT)
+        self._seat_the_waiting(_EFFORT)
         self._reject_some(0, spoilt=np.flatnonzero(self._active))
         while self._reject_some(self._reweigh(), spoilt=np.zeros(0, np.intp)):
             pass
         winners = np.flatnonzero(self._active)
         prices = np.minimum(prices_now(self._standing, self._rejections), self._standing.loss)
         payments = dict(zip(winners.tolist(), prices[winners].tolist(), strict=True))
-        self._search.seat_the_waiting(self._packing, self._customers, 0)
+        self._seat_the_waiting(0)
         seats = self._links.seated(self._search.seats_taken(self._packing))
+        if self._split:
+            seats = dict(zip(self._split.customer[list(seats)].tolist(), seats.values(), strict=True))
         if self.finalists:
             seats = {customer: seat for customer, seat in seats.items() if seat[0] in payments}
         return Award(payments, seats)
+
+    def _seat_the_waiting(self, effort: int) -> None:
+        if not self._split:
+            self._search.seat_the_waiting(self._packing, self._customers, effort)
+            return
+        customer, is_twin = self._split.customer, self._split.host[self._customers] != NONE
+        for turn in (self._customers[~is_twin], self._customers[is_twin]):
+            seated = customer[
+                self._links.customer[np.array(self._search.seats_taken(self._packing), np.intp)]
+            ]
+            self._search.seat_the_waiting(self._packing, turn[~np.isin(customer[turn], seated)], effort)
 
     def _reweigh(self) -> int:
         """Returns the number of rejections for which the new weights stand."""
@@ -114,7 +140,7 @@ class _Clock:
     def _reject_some(self, count: int, spoilt: Indices) -> bool:
         """False once no score is positive."""
         state = (self._packing, self._plans, self._standing, self._rejections)
-        rejected = self._search.reject_some(*state, self._queue(), spoilt, count, _EFFORT)
+        rejected = self._search.reject_some(*state, self._queue(), spoilt, count, _EFFORT, self._losses)
         self._active[rejected] = False
         return len(rejected) == count
 

@@ -1,4 +1,4 @@
-"""`packing`, `plans`, `descent` and `reseating`, compiled by Numba for large markets, to the same results.
+"""The clock's search and reseating, compiled by Numba for large markets, to the same results.
 
 Compiling takes seconds, so small markets go without. Numba keeps the machine code on disk where it can.
 """
@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.auction import descent, packing, plans, reseating
+from controller.auction import descent, losses, packing, plans, prices, reseating
 from controller.auction.market import AccessPoint, Customer, Link, Market
-from controller.auction.packing import Packing, empty_packing
+from controller.auction.packing import Packing, Table, as_objects, empty_packing
 from controller.auction.plans import Evacuation
 from controller.auction.problem import Links, Problem
+from controller.auction.split import Split
 
 FROM_LINKS = 30_000
 
@@ -27,7 +28,7 @@ SMALLEST_MARKET = Market(
 )
 """That takes every step of the clock, its final too."""
 
-_MODULES = (packing, plans, descent, reseating)
+_MODULES = (packing, plans, prices, losses, descent, reseating)
 _INTERPRETED = SimpleNamespace(
     **{
         name: f
@@ -40,9 +41,12 @@ _INTERPRETED = SimpleNamespace(
 
 def searcher(problem: Problem, links: Links) -> tuple[SimpleNamespace, Packing]:
     """The functions of these modules, compiled or not, and an empty packing of the form that they take."""
-    if len(problem.links) < FROM_LINKS:
-        return _INTERPRETED, empty_packing(problem, links)
-    return _compiled(), empty_packing(problem, links, _records)
+    table = table_for(problem)
+    return _INTERPRETED if table is as_objects else _compiled(), empty_packing(problem, links, table)
+
+
+def table_for(problem: Problem) -> Table:
+    return as_objects if len(problem.links) < FROM_LINKS else _records
 
 
 def prepare() -> None:
@@ -55,7 +59,9 @@ def prepare() -> None:
     search.seats_taken(one)
     standing = descent.Scores(np.zeros(2), np.ones(2), np.zeros(2), np.zeros(2, np.intp))
     queue = descent.Queue(np.zeros(2), np.zeros(2), first)
-    search.reject_some(one, search.no_plans(2), standing, descent.no_rejections(2), queue, first, 0, 0)
+    state = (one, search.no_plans(2), standing, descent.no_rejections(2), queue)
+    for each in (None, losses.no_losses(problem, Split.of(problem), np.ones(2, bool), _records)):
+        search.reject_some(*state, first, 0, 0, each)
 
 
 def _records(kind: Any, columns: Sequence[NDArray[Any]]) -> NDArray[np.void]:

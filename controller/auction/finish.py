@@ -21,6 +21,14 @@ class Finals:
         self._links, self._budget = problem.usable_links, BUDGET_LINKS
         if len(self._links) >= LARGEST_MARKET_LINKS:
             self._budget = 0
+        # VCG would pay a whole sleep gain to each AP that is needed, and pay an AP for hiding its rivals.
+        self._bars_a_final = np.zeros(len(problem.gain), bool)
+        if problem.sectors:
+            self._bars_a_final |= problem.sectors.of_customer >= 0
+        if problem.rivals:
+            self._bars_a_final |= problem.rivals.reporter >= 0
+        if self._bars_a_final.all():
+            self._budget = 0
 
     def ready(self, active: NDArray[np.bool_]) -> list[Indices]:
         """The APs of each district that is to be finished now. A lone AP has the clock's own answer."""
@@ -32,6 +40,7 @@ class Finals:
             np.bincount(district[active], minlength=len(active)),
             np.bincount(district[links.ap], minlength=len(active)),
         )
+        aps[district[links.ap[self._bars_a_final[links.customer]]]] = 0
         ready = []
         for number in np.flatnonzero(
             (aps > 1) & (aps <= MOST_APS) & (sizes <= np.minimum(MOST_LINKS, MOST_LINKS_PER_AP * aps))

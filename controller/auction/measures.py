@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from controller.auction.market import Market, Outcome
+from controller.auction.sectors import value_bought
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +22,9 @@ class Measures:
     utilisation: float | None
     """The mean share of a winner's uplink that its customers use."""
     empty_sectors: int
+    sector_value: float = 0.0
+    """What the offloaded traffic is worth to the sectors, sleep included."""
+    sleeping_sectors: int = 0
 
 
 def measure(market: Market, outcome: Outcome) -> Measures:
@@ -38,7 +42,20 @@ def measure(market: Market, outcome: Outcome) -> Measures:
         fairness=jain_index([w.payment / guests[w.ap] for w in outcome.winners if guests[w.ap]]),
         utilisation=fmean(used) if used else None,
         empty_sectors=len(outcome.empty_sectors),
+        sector_value=value_to_sectors(market, outcome),
+        sleeping_sectors=len(outcome.sleeping_sectors),
     )
+
+
+def offloaded_mbps(market: Market, outcome: Outcome) -> dict[str, float]:
+    """The traffic taken off each listed sector."""
+    served = {assignment.customer for assignment in outcome.assignments}
+    return market.traffic_by_sector(customer for customer in market.customers if customer.id in served)
+
+
+def value_to_sectors(market: Market, outcome: Outcome) -> float:
+    offloaded = offloaded_mbps(market, outcome)
+    return math.fsum(value_bought(sector, offloaded[sector.id]) for sector in market.sectors)
 
 
 def jain_index(shares: Sequence[float]) -> float | None:

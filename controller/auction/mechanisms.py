@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from controller.auction import churn, clock, greedy
-from controller.auction.market import Assignment, Market, Outcome, Winner
+from controller.auction.market import Assignment, Market, Outcome, Winner, sector_value
 from controller.auction.problem import Award, Floats, Problem
 
 Run = Callable[[Problem, Floats, float | None], Award]
@@ -66,7 +66,8 @@ def clear(
     """Choose winners, payments and assignments. Unless cut short, a market always clears the same way.
 
     With `clock` and `optimal`, no winner is paid more than (1 + its advantage) times the gains and stay
-    gains of the customers that the mechanism gave it, so all payments together are bounded by the market's.
+    gains of the customers that the mechanism gave it, and what their sectors would lose without them.
+    `spending.most_paid` bounds all payments together.
     A `version` that is not one of the mechanism's earlier ones means the present one.
     """
     lot = pose(market)
@@ -108,10 +109,13 @@ def announce(market: Market, lot: Lot, mechanism: str, award: Award) -> Outcome:
 
     sectors = {customer.sector for customer in market.customers if customer.sector is not None}
     awake = {customer.sector for number, customer in enumerate(market.customers) if number not in seats}
+    offloaded = market.traffic_by_sector(market.customers[number] for number in seats)
+    value = math.fsum(problem.gains(seats))
+    value += math.fsum(sector_value(sector, offloaded[sector.id]) for sector in market.sectors)
     return Outcome(
         mechanism,
         MECHANISMS[mechanism].version,
-        math.fsum(market.aps[number].bid for number in payments) - math.fsum(problem.gains(seats)),
+        math.fsum(market.aps[number].bid for number in payments) - value,
         [Winner(market.aps[number].id, payment) for number, payment in payments.items()],
         [
             Assignment(market.customers[customer].id, market.aps[ap].id, problem.radio_names[radio])
@@ -119,4 +123,5 @@ def announce(market: Market, lot: Lot, mechanism: str, award: Award) -> Outcome:
         ],
         tuple(sorted(sectors - awake)),
         award.cut_short,
+        tuple(sorted(sector.id for sector in market.sectors if sector.sleeps(offloaded[sector.id]))),
     )

@@ -37,10 +37,13 @@ def run(problem: Problem, bids: Floats, time_limit_seconds: float | None = None)
 
 
 def districts(problem: Problem) -> list[dict[int, Load]]:
-    """Groups of APs that share no customer with any other group, smallest first, with each AP's seats."""
+    """Groups of APs that share no customer or sector with any other, smallest first, with each AP's seats."""
     links, aps = problem.usable_links, len(problem.capacity_mbps)
-    nodes = aps + len(problem.gain)
-    graph = coo_array((np.ones(len(links)), (links.ap, aps + links.customer)), shape=(nodes, nodes))
+    nodes, shared = aps + len(problem.gain), aps + links.customer
+    if problem.sectors:
+        sector = problem.sectors.of_customer[links.customer]
+        nodes, shared = nodes + len(problem.sectors.terms), np.where(sector < 0, shared, nodes + sector)
+    graph = coo_array((np.ones(len(links)), (links.ap, shared)), shape=(nodes, nodes))
     district_of = connected_components(graph, directed=False)[1].tolist()
     groups: defaultdict[int, dict[int, Load]] = defaultdict(dict)
     for ap, offer in offers_of(problem).items():

@@ -80,14 +80,14 @@ Table = Callable[[Any, Sequence[NDArray[Any]]], Any]
 """Makes a sequence of one of the classes above from a column for each field."""
 
 
-def _objects(kind: Any, columns: Sequence[NDArray[Any]]) -> list[Any]:
+def as_objects(kind: Any, columns: Sequence[NDArray[Any]]) -> list[Any]:
     return list(map(kind, *(column.tolist() for column in columns)))
 
 
-def empty_packing(problem: Problem, links: Links, table: Table = _objects) -> Packing:
+def empty_packing(problem: Problem, links: Links, table: Table = as_objects) -> Packing:
     customers, aps = len(problem.gain), len(problem.capacity_mbps)
-    first_option, next_option = _chains(links.customer, customers)
-    first_seat, next_on_ap = _chains(links.ap, aps)
+    first_option, next_option = chains(links.customer, customers)
+    first_seat, next_on_ap = chains(links.ap, aps)
     options = np.bincount(links.customer, minlength=customers)
     none, zero, empty = np.full(customers, NONE), np.zeros(customers, int), np.full(aps, NONE)
     stay = problem.stay_gains[links.customer] * problem.stays(links)
@@ -115,7 +115,7 @@ def empty_packing(problem: Problem, links: Links, table: Table = _objects) -> Pa
     )
 
 
-def _chains(owner: NDArray[np.intp], owners: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def chains(owner: NDArray[np.intp], owners: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Each owner's first seat, and each seat's next with the same owner."""
     order = np.argsort(owner, kind="stable")
     first, following = np.full(owners, NONE), np.full(len(owner), NONE)
@@ -159,11 +159,11 @@ def gain_carried(packing: Packing, ap: int) -> float:
     guests = guests_of(packing, ap)
     total = gain_of(packing, guests)
     for guest in guests:
-        total += _cost_of_moving(packing, guest, NONE)
+        total += cost_of_moving(packing, guest, NONE)
     return total
 
 
-def _cost_of_moving(packing: Packing, customer: int, seat: int) -> float:
+def cost_of_moving(packing: Packing, customer: int, seat: int) -> float:
     """In stay gain. It is negative for a move back."""
     old = packing.customers[customer].seat
     lost = 0.0 if old == NONE else packing.seats[old].stay_gain
@@ -286,10 +286,10 @@ def squeeze_in(packing: Packing, customer: int, effort: int, history: list[Move]
                 break
             effort -= work
             for guest in evicted:
-                stays_lost += _cost_of_moving(packing, guest, NONE)
+                stays_lost += cost_of_moving(packing, guest, NONE)
                 history.append(move(packing, guest, NONE))
                 homeless.append(guest)
-        stays_lost += _cost_of_moving(packing, mover, seat)
+        stays_lost += cost_of_moving(packing, mover, seat)
         history.append(move(packing, mover, seat))
         loss = gain_of(packing, homeless) + stays_lost
         if loss < least_loss or (loss == least_loss and not homeless):
@@ -310,7 +310,7 @@ def plan_to_empty(packing: Packing, ap: int, effort: int, enough_loss: float) ->
     loss = 0.0
     if len(moves) == len(guests):
         for guest, seat in moves:
-            loss += _cost_of_moving(packing, guest, seat)
+            loss += cost_of_moving(packing, guest, seat)
         return moves, max(loss, 0.0)
     # The guest that found no free seat goes first, so that a hopeless plan fails soonest.
     guests.insert(0, guests.pop(len(moves)))
@@ -318,7 +318,7 @@ def plan_to_empty(packing: Packing, ap: int, effort: int, enough_loss: float) ->
     history = no_moves()
     for guest in guests:
         seat = free_seat(packing, guest, NONE)
-        loss += _cost_of_moving(packing, guest, seat)
+        loss += cost_of_moving(packing, guest, seat)
         history.append(move(packing, guest, seat))
         if seat == NONE:
             loss += squeeze_in(packing, guest, effort, history)

@@ -33,7 +33,7 @@ def draw_up(
         moves, loss = plan_to_empty(packing, ap, effort, price)
         if loss >= price:
             moves, loss = no_moves(), math.inf
-        _replace(packing, plans, ap, moves)
+        adopt(packing, plans, ap, moves)
         if loss != losses[ap]:
             losses[ap] = loss
             changed.append(ap)
@@ -43,20 +43,28 @@ def draw_up(
 def carry_out(packing: Packing, plans: list[Evacuation], ap: int) -> list[int]:
     """Close the AP and empty it. Returns, with repeats, the APs whose own plans that may have spoilt."""
     close(packing, ap)
-    touched = [ap]
+    touched = [NONE for _ in range(0)]
     for customer, seat in plans[ap].moves:
         move(packing, customer, seat)
         if seat != NONE:
             touched.append(packing.seats[seat].ap)
-    _replace(packing, plans, ap, no_moves())
-    spoilt = touched[1:]
+    adopt(packing, plans, ap, no_moves())
+    spoilt = spoilt_by(plans, touched)
+    for planner in plans[ap].relying:
+        spoilt.append(planner)
+    return spoilt
+
+
+def spoilt_by(plans: list[Evacuation], touched: list[int]) -> list[int]:
+    """These APs, whose guests have changed, and those whose plans rely on them."""
+    spoilt = touched[:]
     for target in touched:
         for planner in plans[target].relying:
             spoilt.append(planner)
     return spoilt
 
 
-def _replace(packing: Packing, plans: list[Evacuation], ap: int, moves: list[Move]) -> None:
+def adopt(packing: Packing, plans: list[Evacuation], ap: int, moves: list[Move]) -> None:
     plan = plans[ap].moves
     while len(plan):
         _, seat = plan.pop()

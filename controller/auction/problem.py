@@ -1,5 +1,6 @@
 """A market as the mechanisms see it: APs, radios and customers by number, and links in arrays."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 
 from controller.auction.columns import LinkColumns
 from controller.auction.market import Market
+from controller.auction.rivals import Rivals
+from controller.auction.sectors import Sectors
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -70,6 +73,8 @@ class Problem:
     upstream: Upstream | None = None
     stay_gain: Floats | None = None
     """By customer, if any has one."""
+    sectors: Sectors | None = None
+    rivals: Rivals | None = None
 
     @classmethod
     def of(cls, market: Market) -> "Problem":
@@ -88,7 +93,7 @@ class Problem:
         heard = rate_mbps > 0
         customer, radio, rate_mbps = customer[heard], radio[heard], rate_mbps[heard]
         airtime = demand_mbps[customer] / np.maximum(rate_mbps, 1e-100)
-        stays = market.stay_gains()
+        stays = market.stay_gains_by_customer()
         return cls(
             np.array([ap.capacity_mbps for ap in market.aps], float),
             np.array([share for ap in market.aps for share in ap.radios.values()], float),
@@ -102,7 +107,9 @@ class Problem:
                 np.array([np.inf if ap.upload_mbps is None else ap.upload_mbps for ap in market.aps], float),
                 np.array([customer.upload_mbps for customer in market.customers], float),
             ),
-            np.array([stays.get(c.current_ap or "", 0.0) for c in market.customers]) if stays else None,
+            np.array([stays.get(c.id, 0.0) for c in market.customers]) if market.stay_gains() else None,
+            Sectors.of(market),
+            Rivals.of(market),
         )
 
     @cached_property
@@ -112,6 +119,11 @@ class Problem:
     @cached_property
     def stay_gains(self) -> Floats:
         return np.zeros(len(self.gain)) if self.stay_gain is None else self.stay_gain
+
+    @cached_property
+    def rough_gains(self) -> Floats:
+        """With a rough value for each customer's traffic. They guide searches, and set no price."""
+        return self.gain + self.sectors.rough_gains if self.sectors else self.gain
 
     @cached_property
     def usable_links(self) -> Links:
@@ -136,6 +148,12 @@ class Problem:
             aps == self.current_ap[customers]
         )
         return gains
+
+    def value(self, seats: Mapping[int, Seat]) -> float:
+        """All that these seats buy: gains, stay gains and sectors' values."""
+        return math.fsum(self.gains(seats)) + math.fsum(
+            self.sectors.values(seats).values() if self.sectors else ()
+        )
 
     def seats(self, links: Links) -> list[list[Seat]]:
         """For each customer, the seats that these links give it."""

@@ -18,10 +18,15 @@ import pulp
 
 from controller.auction.loads import Load, full_loads
 from controller.auction.problem import Floats, Problem, Seat
+from controller.auction.sectors import Sectors
 
 _LARGEST_GAIN = 100.0
 """Money is rescaled to this, because the solver's tolerances are absolute."""
+_LEAST_MONEY = 1e-200
+"""Rescaling from any less would overflow."""
 _WHOLE = 1e-9
+_SLEEP_SCALE = 100.0
+"""Traffic is rescaled so that a sleep takes this much, and the solver's tolerance is within the market's."""
 _GAP = 1e-7
 _MOST_BRANCHES = 60
 _EXACT_SEARCH = {
@@ -62,7 +67,10 @@ class Program:
         self._model = pulp.LpProblem("offload")
         self._load_of: dict[str, Load] = {}
         customers = sorted({customer for offer in offers.values() for customer, _ in offer})
-        self._scale = _LARGEST_GAIN / (float(problem.gain[customers].max() + problem.stay_gains.max()) or 1.0)
+        largest = float(problem.gain[customers].max() + problem.stay_gains.max())
+        largest += max(problem.sectors.values(customers).values(), default=0.0) if problem.sectors else 0.0
+        self._scale = _LARGEST_GAIN / max(largest or 1.0, _LEAST_MONEY)
+        self._sleeps: list[Any] = []
         leased = self._formulate(offers, customers)
         self._model.solve(pulp.HiGHS(mip=False, msg=False, timeLimit=self._seconds_left()))
 
@@ -71,7 +79,7 @@ class Program:
         column = {variable.name: number for number, variable in enumerate(self._model.variables())}
         self._lease_column = {ap: column[variable.name] for ap, variable in leased.items()}
         self._load_columns = np.array([column[name] for name in self._load_of])
-        self._lease_columns = np.array(list(self._lease_column.values()))
+        self._lease_columns = np.array([column[each.name] for each in (*leased.values(), *self._sleeps)])
         self._whole_columns = np.append(self._load_columns, self._lease_columns)
         self._loads = list(self._load_of.values())
         self._costs = np.array(self._relaxation.getLp().col_cost_)
@@ -101,7 +109,7 @@ class Program:
         pairs = [pair for number in chosen.tolist() for pair in self._loads[number]]
         seats = dict(sorted(pairs, key=lambda pair: self._stays(pair[0], pair[1][0])))
         winners = list({ap for ap, _, _ in seats.values()})
-        return Solution(math.fsum(self._bids[winners]) - math.fsum(self._problem.gains(seats)), seats)
+        return Solution(math.fsum(self._bids[winners]) - self._problem.value(seats), seats)
 
     def least_without(self, ap: int, below: float) -> float:
         """The optimum's objective if this AP were absent. Where that is not `below` this, it may be any more.
@@ -127,7 +135,7 @@ class Program:
             values = self._run(highs)
             if (objective := highs.getObjectiveValue()) >= self._least - _GAP:
                 return True
-            # Which APs are leased decides more than how each is filled.
+            # Which APs are leased, and which sectors sleep, decides more than how each is filled.
             for columns in (self._lease_columns, self._load_columns):
                 if (doubt := np.minimum(values, 1 - values)[columns]).max() > _WHOLE:
                     chosen = int(columns[np.argmax(doubt * (1 + np.abs(self._costs[columns])))])
@@ -165,11 +173,40 @@ class Program:
             model += variable <= pulp.lpSum(keepers[customer])
         # A bid above all the gains together loses whatever it is, and a huge one would upset the solver.
         hopeless = 2 * _LARGEST_GAIN * len(customers)
+        values = self._sector_values(sectors, served) if (sectors := self._problem.sectors) else []
         bids = pulp.lpSum(min(self._scale * float(self._bids[ap]), hopeless) * leased[ap] for ap in offers)
         gains = pulp.lpSum(self._scale * float(gain[c]) * served[c] for c in customers)
         stays = pulp.lpSum(self._scale * float(self._problem.stay_gains[c]) * stayed[c] for c in stayed)
-        model += bids - gains - stays
+        model += bids - gains - stays - pulp.lpSum(values)
         return leased
+
+    def _sector_values(self, sectors: Sectors, served: Mapping[int, Any]) -> list[Any]:
+        """The objective's terms. Gains fall from step to step, so the steps fill in order by themselves."""
+        model, traffic, values = self._model, defaultdict(list), []
+        for customer, variable in served.items():
+            traffic[int(sectors.of_customer[customer])].append(
+                (float(sectors.traffic_mbps[customer]), variable)
+            )
+        for number, most in sectors.offloaded_mbps(served).items():
+            if not most:
+                continue
+            sector, filled, left = sectors.terms[number], [], most
+            for place, step in enumerate(sector.relief):
+                if (mbps := min(step.mbps, left)) > 0:
+                    share, left = model.add_variable(f"relief{number}_{place}", 0, 1), left - mbps
+                    filled.append((mbps, share))
+                    values.append(self._scale * (step.gain_per_mbps * mbps) * share)
+            if filled:
+                # No customer can do more than fill every step, and saying so tightens the relaxation.
+                wanted = math.fsum(mbps for mbps, _ in filled)
+                model += _in_shares(filled, wanted) <= _in_shares(traffic[number], wanted)
+            if sector.sleep and sector.sleep.mbps and sector.sleeps(most):
+                self._sleeps.append(sleeps := model.add_variable(f"sleep{number}", 0, 1))
+                model += _SLEEP_SCALE * sleeps <= _SLEEP_SCALE * _in_shares(
+                    traffic[number], sector.sleep.mbps
+                )
+                values.append(self._scale * sector.sleep.gain * sleeps)
+        return values
 
     def _by_load(self, leased: Any, loads: list[Load]) -> list[Any]:
         variables = [self._variable_for(load) for load in loads]
@@ -229,6 +266,10 @@ class Program:
         if (seconds := self._deadline - time.monotonic()) <= 0:
             raise OutOfTime
         return seconds
+
+
+def _in_shares(terms: list[tuple[float, Any]], whole: float) -> Any:
+    return pulp.lpSum(min(amount / whole, 1.0) * variable for amount, variable in terms)
 
 
 def _share(amount: float, limit: float) -> float:

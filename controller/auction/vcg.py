@@ -22,6 +22,11 @@ def clear_district(
     carried: defaultdict[int, float] = defaultdict(float)
     for (ap, _, _), gain in zip(best.seats.values(), problem.gains(best.seats).tolist(), strict=True):
         carried[ap] += gain
+    if problem.sectors:
+        for ap in carried:
+            carried[ap] = problem.value(best.seats) - problem.value(
+                {c: s for c, s in best.seats.items() if s[0] != ap}
+            )
     payments = {}
     for ap, gain in carried.items():
         # Without the AP its customers could go back to cellular, so only rounding could pass their gain.

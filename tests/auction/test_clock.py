@@ -10,6 +10,7 @@ from controller.auction.market import AccessPoint, Customer, Link, Market
 from controller.auction.mechanisms import clear
 from controller.simulation.scenario import Scenario, hexagonal_market
 from tests.support.markets import market_of, next_epoch, payments, random_market, seats
+from tests.support.sectors import random_sector_market, street_market
 
 CROWDED = Scenario(cells=2, customers_per_sector=8, demand_spread=0.5, path_loss_exponent=2.7)
 
@@ -80,6 +81,8 @@ def test_the_compiled_search_gives_the_same_outcomes_to_the_bit(monkeypatch):
     markets = [
         *(hexagonal_market(CROWDED, seed) for seed in range(10)),
         *(random_market(seed, 30, 50) for seed in range(60)),
+        *(random_sector_market(seed, 20, 30) for seed in range(30)),
+        replace(street_market(0, [0.75, 0.9]), shows_rivals=0.63),
     ]
     for market in list(markets):  # And again with customers in place, after the bids have been shuffled.
         bids = random.Random(0).sample([ap.bid for ap in market.aps], len(market.aps))
