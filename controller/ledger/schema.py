@@ -8,12 +8,14 @@ from sqlalchemy import (
     CheckConstraint,
     Column,
     Double,
+    Index,
     Integer,
     LargeBinary,
     MetaData,
     Table,
     Text,
     UniqueConstraint,
+    false,
 )
 
 DAY_SECONDS = 86_400
@@ -102,6 +104,7 @@ epochs = Table(
     Column("clearing_seconds", Double, nullable=False),
     Column("welcomes", BigInteger, nullable=False, server_default="0"),
     Column("welcome_micros", BigInteger, nullable=False, server_default="0"),
+    Column("idle", Boolean, nullable=False, server_default=false()),
 )
 
 markets = Table(
@@ -232,4 +235,76 @@ spending = Table(
     metadata,
     Column("day", Integer, primary_key=True, autoincrement=False),
     Column("amount_micros", BigInteger, nullable=False),
+)
+
+
+def _figures(*names: str, nullable: bool = False) -> list[Column[float]]:
+    return [Column(name, Double, nullable=nullable) for name in names]
+
+
+def _period_key() -> list[Column[Any]]:
+    return [
+        Column("zone", Text, primary_key=True),
+        Column("start", BigInteger, primary_key=True),
+        Column("sector", Text, primary_key=True),
+    ]
+
+
+sectors = Table(
+    "sectors",
+    metadata,
+    Column("zone", Text, primary_key=True),
+    Column("sector", Text, primary_key=True),
+    *_figures(
+        "capacity_mbps",
+        "latitude",
+        "longitude",
+        "bearing",
+        "sleep_load",
+        "sleep_gain_per_hour",
+        nullable=True,
+    ),
+)
+
+ap_sites = Table(
+    "ap_sites",
+    metadata,
+    Column("ap", Text, primary_key=True),
+    Column("sector", Text),
+    *_figures("latitude", "longitude", nullable=True),
+)
+
+households = Table(
+    "households",
+    metadata,
+    Column("customer", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+)
+
+latest_loads = Table(
+    "latest_loads",
+    metadata,
+    Column("zone", Text, primary_key=True),
+    Column("sector", Text, primary_key=True),
+    *_figures("ended_at", "seconds", "load"),
+)
+
+# The mean load over as many seconds of the period as have been measured.
+load_periods = Table(
+    "load_periods",
+    metadata,
+    *_period_key(),
+    *_figures("seconds", "load"),
+    Index("ix_load_periods_sector", "zone", "sector", "start"),
+    sqlite_with_rowid=False,
+)
+
+# `seconds` is how long the sector was open. The next two add up its expected load and offload over that time.
+offload_periods = Table(
+    "offload_periods",
+    metadata,
+    *_period_key(),
+    *_figures("seconds", "load_seconds", "megabits", "carried_bytes"),
+    Column("paid_micros", BigInteger, nullable=False),
+    sqlite_with_rowid=False,
 )
