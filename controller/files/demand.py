@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError, with_config
@@ -65,6 +65,10 @@ class Demand:
     latitude: Annotated[float, Field(ge=-90, le=90, strict=True)] | None = None
     longitude: Annotated[float, Field(ge=-180, le=180, strict=True)] | None = None
     upload_mbps: Annotated[float, Field(ge=0, le=MAX_MBPS, strict=True)] | None = None
+    traffic_mbps: Annotated[float, Field(ge=0, le=MAX_MBPS, strict=True)] | None = field(
+        default=None, kw_only=True
+    )
+    """What it is expected to move, where `demand_mbps` is the room that it needs."""
 
     def __post_init__(self) -> None:
         if not (self.macs or self.identity):
@@ -119,6 +123,7 @@ _OPTIONAL = {
     "identity": ("802.1x identity", "eap identity"),
     "sector": ("cell", "cell sector"),
     "upload_mbps": ("upload", "upload mbit/s", "up mbps"),
+    "traffic_mbps": ("traffic", "traffic mbit/s"),
     "gain_per_hour": ("gain",),
     "ttl_seconds": ("ttl",),
     "latitude": ("lat",),
@@ -141,7 +146,7 @@ def _demand(row: Row) -> Demand:
         raise row.error("id looks like a long number that a spreadsheet rounded; format the column as text")
     values: dict[str, Any] = {"id": row.text("id"), "demand_mbps": row.number("demand_mbps")}
     values |= {name: row.text(name) for name in ("identity", "sector") if row.text(name)}
-    for name in ("upload_mbps", "gain_per_hour", "ttl_seconds", "latitude", "longitude"):
+    for name in ("upload_mbps", "traffic_mbps", "gain_per_hour", "ttl_seconds", "latitude", "longitude"):
         if row.text(name):
             values[name] = row.number(name, below_thousand=name in ("latitude", "longitude"))
     macs = row.text("macs").removeprefix("'")

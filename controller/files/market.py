@@ -24,6 +24,9 @@ from controller.auction.market import (
     Link,
     Market,
     Outcome,
+    Relief,
+    Sector,
+    Sleep,
     Winner,
 )
 from controller.files import InputError
@@ -48,6 +51,7 @@ class _AccessPoint(TypedDict):
     reserve: NotRequired[_Amount | None]
     stay_gain: NotRequired[_Amount | None]
     upload_mbps: NotRequired[_Amount | None]
+    overlap: NotRequired[dict[str, _Share] | None]
 
 
 class _Customer(TypedDict):
@@ -58,6 +62,25 @@ class _Customer(TypedDict):
     current_ap: NotRequired[str | None]
     current_radio: NotRequired[str | None]
     upload_mbps: NotRequired[_Amount | None]
+
+    traffic_mbps: NotRequired[_Amount | None]
+    reported_by: NotRequired[str | None]
+
+
+class _Relief(TypedDict):
+    mbps: _Amount
+    gain_per_mbps: _Amount
+
+
+class _Sleep(TypedDict):
+    mbps: _Amount
+    gain: _Amount
+
+
+class _Sector(TypedDict):
+    id: _Name
+    relief: NotRequired[list[_Relief] | None]
+    sleep: NotRequired[_Sleep | None]
 
 
 class _Link(TypedDict):
@@ -79,6 +102,8 @@ class _Market(TypedDict):
     gain: _Amount
     reserve: NotRequired[_Amount | None]
     stay_gain: NotRequired[_Amount | None]
+    shows_rivals: NotRequired[_Share | None]
+    sectors: NotRequired[Annotated[list[_Sector], Field(fail_fast=True)] | None]
     aps: Annotated[list[_AccessPoint], Field(fail_fast=True)]
     customers: Annotated[list[_Customer], Field(fail_fast=True)]
     links: Annotated[list[_Link], Field(fail_fast=True)]
@@ -89,6 +114,8 @@ class _Written(TypedDict):
     gain: float
     reserve: NotRequired[float]
     stay_gain: NotRequired[float]
+    shows_rivals: NotRequired[float]
+    sectors: NotRequired[list[Sector]]
     aps: list[AccessPoint]
     customers: list[Customer]
     links: list[Link]
@@ -120,6 +147,7 @@ def parse_market(text: str, columns: bool = False) -> Market:
             ap.get("upload_mbps"),
             ap.get("reserve"),
             ap.get("stay_gain") or 0.0,
+            ap.get("overlap") or {},
         )
         for ap in document["aps"]
     ]
@@ -132,20 +160,36 @@ def parse_market(text: str, columns: bool = False) -> Market:
             c.get("current_ap"),
             c.get("current_radio"),
             c.get("upload_mbps") or 0.0,
+            c.get("traffic_mbps"),
+            c.get("reported_by"),
         )
         for c in document["customers"]
     ]
     _refuse_repeats("AP", [ap.id for ap in aps])
     _refuse_repeats("customer", [customer.id for customer in customers])
+    sectors = [_sector(entry) for entry in document.get("sectors") or ()]
+    _refuse_repeats("sector", [sector.id for sector in sectors])
     table = _links(entries, aps, customers)
     links = table if columns else list(table)
     return Market(
-        document["gain"], aps, customers, links, document.get("reserve"), document.get("stay_gain") or 0.0
+        document["gain"],
+        aps,
+        customers,
+        links,
+        document.get("reserve"),
+        document.get("stay_gain") or 0.0,
+        sectors,
+        document.get("shows_rivals"),
     )
 
 
 def market_json(market: Market) -> bytes:
-    terms = _present(reserve=market.reserve, stay_gain=market.stay_gain or None)
+    terms = _present(
+        reserve=market.reserve,
+        stay_gain=market.stay_gain or None,
+        shows_rivals=market.shows_rivals,
+        sectors=list(market.sectors) or None,
+    )
     lists = {"aps": list(market.aps), "customers": list(market.customers), "links": list(market.links)}
     return _WRITTEN.dump_json({"format": FORMAT, "gain": market.gain} | terms | lists, exclude_defaults=True)
 
@@ -159,7 +203,11 @@ def outcome_document(outcome: Outcome) -> dict[str, Any]:
         "assignments": [
             _on_radio({"customer": a.customer, "ap": a.ap}, a.radio) for a in outcome.assignments
         ],
-        **_present(empty_sectors=list(outcome.empty_sectors) or None, cut_short=outcome.cut_short or None),
+        **_present(
+            empty_sectors=list(outcome.empty_sectors) or None,
+            sleeping_sectors=list(outcome.sleeping_sectors) or None,
+            cut_short=outcome.cut_short or None,
+        ),
     }
 
 
@@ -177,9 +225,18 @@ def parse_outcome(document: Mapping[str, Any]) -> Outcome:
             ],
             tuple(document.get("empty_sectors", ())),
             document.get("cut_short", False),
+            tuple(document.get("sleeping_sectors", ())),
         )
     except KeyError as error:
         raise InputError(f"the outcome lacks the field {error}") from error
+
+
+def _sector(entry: _Sector) -> Sector:
+    relief = [Relief(**step) for step in entry.get("relief") or ()]
+    try:
+        return Sector(entry["id"], relief, Sleep(**sleep) if (sleep := entry.get("sleep")) else None)
+    except ValueError as error:
+        raise InputError(str(error)) from error
 
 
 def _present(**fields: object) -> dict[str, object]:
@@ -238,6 +295,8 @@ def _subject(section: str, position: int, entry: object) -> str:
             return f"AP {name[:80]!r}"
         case "customers", {"id": str(name)} if name:
             return f"customer {name[:80]!r}"
+        case "sectors", {"id": str(name)} if name:
+            return f"sector {name[:80]!r}"
         case "links", {"customer": str(customer), "ap": str(ap)}:
             return f"link from {customer[:80]!r} to {ap[:80]!r}"
     return f"{section}[{position}]"

@@ -42,7 +42,8 @@ def restate(backdrop: Backdrop, rules: Alternative, places: Seats, incumbents: C
     def customer(c: Customer) -> Customer:
         ap, radio = places.get(c.id, (None, None))
         is_there = (ap, radio) == (c.current_ap, c.current_radio)
-        return c if is_there else replace(c, current_ap=ap, current_radio=radio)
+        reporter = c.reported_by and (ap or c.reported_by)  # A phone reports through the AP that it is on.
+        return c if is_there else replace(c, current_ap=ap, current_radio=radio, reported_by=reporter)
 
     return replace(
         stored,
@@ -57,13 +58,14 @@ def restate(backdrop: Backdrop, rules: Alternative, places: Seats, incumbents: C
 def at_posted_price(backdrop: Backdrop, market: Market, price: float, quickly: bool = False) -> Outcome:
     """The clock chooses among the APs that accept, as if each had bid the price, so it knows no bid.
 
-    Distrust cuts the price as it cuts a reserve, and an AP left idle is not paid. `quickly` does without
-    the clock's exact finish.
+    Distrust cuts the price as it cuts a reserve, and an AP left idle is not paid. No report can raise a
+    posted price, so no rival is presumed. `quickly` does without the clock's exact finish.
     """
     offered = {ap: price * share for ap, share in backdrop.pay_shares.items()}
     aps = [replace(ap, bid=offered[ap.id], reserve=None) for ap in market.aps if ap.bid <= offered[ap.id]]
     willing = {ap.id for ap in aps}
     links = [link for link in market.links if link.ap in willing]
-    outcome = clear(replace(market, aps=aps, links=links, reserve=None), version=1 if quickly else None)
+    market = replace(market, aps=aps, links=links, reserve=None, shows_rivals=None)
+    outcome = clear(market, version=1 if quickly else None)
     used = dict.fromkeys(seat.ap for seat in outcome.assignments)
     return replace(outcome, winners=[Winner(ap, offered[ap]) for ap in used])

@@ -13,7 +13,18 @@ import numpy as np
 
 from controller.auction.collector import collector_paused
 from controller.auction.columns import LinkColumns
-from controller.auction.market import AccessPoint, Assignment, Customer, Link, Market, Outcome, Winner
+from controller.auction.market import (
+    AccessPoint,
+    Assignment,
+    Customer,
+    Link,
+    Market,
+    Outcome,
+    Relief,
+    Sector,
+    Sleep,
+    Winner,
+)
 from controller.files.market import parse_market, parse_outcome
 from controller.ledger import planes, sheets
 from controller.ledger.planes import Column
@@ -44,12 +55,32 @@ class _Absence(NamedTuple):
     reason: str
 
 
+class _Overlap(NamedTuple):
+    ap: str
+    other: str
+    chance: float
+
+
+class _Sector(NamedTuple):
+    id: str
+    sleep_mbps: float | None = None
+    sleep_gain: float | None = None
+
+
+class _Relief(NamedTuple):
+    sector: str
+    mbps: float
+    gain_per_mbps: float
+
+
 class _Writer:
     def __init__(self) -> None:
         self.names: dict[str | None, int] = defaultdict(itertools.count().__next__)
         self.packed: dict[str, bytes] = {}
 
     def add(self, sheet: str, rows: Sequence[object]) -> None:
+        if sheet in sheets.OPTIONAL and not rows:
+            return
         layout = LAYOUTS[sheet]
         if isinstance(rows, LinkColumns):
             aps, radios = (self._numbers(radio[n] for radio in rows.radios)[rows.radio] for n in (0, 1))
@@ -73,13 +104,26 @@ def begin_archive(market: Market, left_out: Mapping[str, str]) -> Callable[[Outc
     writer.add("customers", market.customers)
     writer.add("links", market.links)
     writer.add("left_out", [_Absence(*item) for item in left_out.items()])
+    writer.add(
+        "traffic", [c for c in market.customers if c.traffic_mbps is not None or c.reported_by is not None]
+    )
+    writer.add("overlap", [_Overlap(ap.id, *item) for ap in market.aps for item in ap.overlap.items()])
+    writer.add(
+        "sectors",
+        [_Sector(s.id, s.sleep.mbps, s.sleep.gain) if s.sleep else _Sector(s.id) for s in market.sectors],
+    )
+    writer.add("relief", [_Relief(s.id, r.mbps, r.gain_per_mbps) for s in market.sectors for r in s.relief])
     count, names = len(writer.names), sheets.deflated(list(writer.names))
     terms = {name: getattr(market, name) for name in _MARKET_FACTS}
+    if market.shows_rivals is not None:
+        terms["shows_rivals"] = market.shows_rivals
 
     def finish(outcome: Outcome) -> bytes:
         writer.add("winners", outcome.winners)
         writer.add("assignments", outcome.assignments)
         facts = terms | {name: getattr(outcome, name) for name in _OUTCOME_FACTS}
+        if outcome.sleeping_sectors:
+            facts["sleeping_sectors"] = outcome.sleeping_sectors
         every = names if len(writer.names) == count else sheets.deflated(list(writer.names))
         return sheets.assemble(facts, every, writer.packed)
 
@@ -91,14 +135,17 @@ def unpack(packed: bytes) -> Archive:
     if not packed.startswith(sheets.WHOLE):
         return _from_json(packed)
     stored = sheets.unpack(packed)
-    radios: dict[str, dict[str, float]] = defaultdict(dict)
-    for ap, name, free_airtime in zip(*_cells(stored, "radios").values(), strict=True):
-        radios[ap][name] = free_airtime
     aps = _cells(stored, "aps")
+    aps |= {sheet: _by_ap(stored, sheet, aps["id"]) for sheet in ("radios", "overlap")}
+    customers, traffic = _cells(stored, "customers"), _cells(stored, "traffic")
+    for name in ("traffic_mbps", "reported_by"):
+        customers[name] = list(map(dict(zip(traffic["id"], traffic[name], strict=True)).get, customers["id"]))
     market = Market(
-        aps=_rows(AccessPoint, aps | {"radios": [radios[ap] for ap in aps["id"]]}),
-        customers=_rows(Customer, _cells(stored, "customers")),
+        aps=_rows(AccessPoint, aps),
+        customers=_rows(Customer, customers),
         links=_rows(Link, _cells(stored, "links")),
+        sectors=_sectors(stored),
+        shows_rivals=stored.facts.get("shows_rivals"),
         **{name: stored.facts[name] for name in _MARKET_FACTS},
     )
     facts = {name: stored.facts[name] for name in _OUTCOME_FACTS}
@@ -106,14 +153,32 @@ def unpack(packed: bytes) -> Archive:
     outcome = Outcome(
         winners=_rows(Winner, _cells(stored, "winners")),
         assignments=_rows(Assignment, _cells(stored, "assignments")),
+        sleeping_sectors=tuple(stored.facts.get("sleeping_sectors", ())),
         **facts,
     )
     return Archive(market, outcome, dict(zip(*_cells(stored, "left_out").values(), strict=True)))
 
 
+def _by_ap(stored: Sheets, sheet: str, aps: Sequence[str]) -> list[dict[str, float]]:
+    found: dict[str, dict[str, float]] = defaultdict(dict)
+    for ap, name, value in zip(*_cells(stored, sheet).values(), strict=True):
+        found[ap][name] = value
+    return [found[ap] for ap in aps]
+
+
+def _sectors(stored: Sheets) -> tuple[Sector, ...]:
+    relief: dict[str, list[Relief]] = defaultdict(list)
+    for sector, *step in zip(*_cells(stored, "relief").values(), strict=True):
+        relief[sector].append(Relief(*step))
+    return tuple(
+        Sector(name, tuple(relief[name]), None if mbps is None else Sleep(mbps, gain))
+        for name, mbps, gain in zip(*_cells(stored, "sectors").values(), strict=True)
+    )
+
+
 def _cells(stored: Sheets, sheet: str) -> dict[str, list[Any]]:
     layout, names, cells = LAYOUTS[sheet], np.array(stored.names, object), {}
-    for name, column in zip(itertools.chain(*layout), stored.columns[sheet], strict=True):
+    for name, column in zip(itertools.chain(*layout), stored.sheet(sheet), strict=True):
         if name in layout.floats:
             values = column.view(float).astype(object)
             values[np.isnan(column.view(float))] = None

@@ -1,10 +1,12 @@
-"""The posted price that would have left the operator most: its gains less its spend. Pure."""
+"""The posted price that would have left the operator most: the value bought, less its spend. Pure."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 from ap_agent.protocol import MICROS
+from controller.auction.problem import Problem
+from controller.auction.spending import worth_to_sectors
 from controller.ledger.alternatives import Alternative, at_posted_price, restate
 from controller.ledger.backdrop import Backdrop
 from controller.ledger.what_if import Tally
@@ -46,7 +48,8 @@ def _asks(backdrop: Backdrop) -> Iterable[float]:
     """The least price that each AP would accept, unless that is more than all its customers are worth."""
     market = backdrop.market
     gain = {c.id: market.gain if c.gain is None else c.gain for c in market.customers}
-    worth = dict.fromkeys(backdrop.pay_shares, 0.0)
+    relief, sleep = worth_to_sectors(Problem.of(market))
+    worth = dict(zip((ap.id for ap in market.aps), (relief + sleep).tolist(), strict=True))
     for link in market.links:
         worth[link.ap] += gain[link.customer]
     for ap in market.aps:

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -162,13 +163,25 @@ class Ledger:
             raise InputError("the ledger is on PostgreSQL; back it up with pg_dump")
         if target.exists():
             raise InputError(f"{target} exists, and a backup replaces nothing")
-        self._create_private(target)
+        # Until it is whole and on the disk, it has another name.
         try:
-            with _plain_errors(), self.engine.execution_options(bare=True).connect() as db:
-                db.execute(text("VACUUM INTO :target"), {"target": str(target.absolute())})
-        except LedgerUnavailableError:
-            target.unlink()
-            raise
+            with tempfile.TemporaryDirectory(".partial", "airlease-backup-", target.parent) as folder:
+                self._create_private(copy := Path(folder, "ledger").absolute())
+                with _plain_errors(), self.engine.execution_options(bare=True).connect() as db:
+                    db.execute(text("VACUUM INTO :target"), {"target": str(copy)})
+                _sync(copy)
+                copy.rename(target)
+            _sync(target.parent)
+        except OSError as error:
+            raise InputError(f"cannot create {target}: {error.strerror}") from None
+
+    def check_whole(self) -> None:
+        """Refuse a blank database, which `migrate` would make into an empty ledger, and a damaged file."""
+        with self.reading() as db:
+            if MigrationContext.configure(db).get_current_revision() is None:
+                raise InputError(f"ledger.url: {self.file or 'the database'} holds no ledger")
+            if self.file and (found := db.scalar(text("PRAGMA quick_check(1)"))) != "ok":
+                raise InputError(f"{self.file} is damaged: {found}")
 
     @staticmethod
     def _create_private(path: Path) -> None:
@@ -179,6 +192,14 @@ class Ledger:
             os.close(os.open(path, os.O_CREAT | os.O_RDONLY, 0o600))
         except OSError as error:
             raise InputError(f"cannot create {path}: {error.strerror}") from None
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def insert_all(db: Connection, table: Table, rows: Sequence[Mapping[str, object]]) -> None:

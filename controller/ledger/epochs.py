@@ -7,7 +7,7 @@ from typing import Literal
 
 from sqlalchemy import Connection, delete, insert, select, update
 
-from controller.ledger import leases, packing
+from controller.ledger import leases, offload, packing
 from controller.ledger import markets as stored_markets
 from controller.ledger.bulk import delete_all, insert_all, read_columns
 from controller.ledger.database import ConflictError, Ledger
@@ -60,6 +60,8 @@ class EpochSummary:
     """Given since the last close, and recorded by this one."""
     welcome_micros: int = 0
     """What those were promised, on top of `amount_micros`."""
+    idle: bool = False
+    """No sector needed anything, so no market was stored."""
 
 
 def read_standing(ledger: Ledger, zone: str) -> Standing:
@@ -80,6 +82,7 @@ def commit_epoch(
     granted: Sequence[Lease],
     grace_seconds: float,
     daily_cap_micros: int | None,
+    purchases: offload.Purchases | None = None,
 ) -> None:
     """Record the epoch, its market, and its leases and welcomes, all or nothing.
 
@@ -93,9 +96,11 @@ def commit_epoch(
         until = now + summary.seconds + grace_seconds
         db.execute(update(zones).where(zones.c.zone == zone).values(epoch=summary.epoch, leased_until=until))
         db.execute(insert(epochs), asdict(summary) | {"closed_at": max(now, sealed_until(db))})
-        db.execute(
-            insert(markets), {"zone": zone, "epoch": summary.epoch, "closed_at": now, "archive": archive}
-        )
+        if not summary.idle:
+            stored = {"zone": zone, "epoch": summary.epoch, "closed_at": now, "archive": archive}
+            db.execute(insert(markets), stored)
+        if purchases:
+            offload.record_purchases(ledger, db, zone, now, summary.seconds, purchases)
         leases.insert_leases(db, zone, granted)
         # Taking the day's row first also queues the zones, so their placements cannot deadlock.
         _spend(ledger, db, int(now // DAY_SECONDS), sum(g.amount_micros for g in granted), daily_cap_micros)

@@ -20,26 +20,29 @@ class Period:
     """The epochs that have a market to clear, oldest first."""
     expired: int
     paused: int
+    idle: int = 0
 
 
 def find_period(ledger: Ledger, zone: str, start: datetime | None, end: datetime | None) -> Period:
     kept = epochs.outerjoin(markets, and_(markets.c.zone == epochs.c.zone, markets.c.epoch == epochs.c.epoch))
-    query = select(epochs.c.epoch, epochs.c.mode, markets.c.epoch).select_from(kept)
+    query = select(epochs.c.epoch, epochs.c.mode, epochs.c.idle, markets.c.epoch).select_from(kept)
     query = query.where(epochs.c.zone == zone).order_by(epochs.c.epoch)
     if start:
         query = query.where(epochs.c.closed_at >= start.timestamp())
     if end:
         query = query.where(epochs.c.closed_at < end.timestamp())
-    stored, expired, paused = [], 0, 0
+    stored, expired, paused, idle = [], 0, 0, 0
     with ledger.reading() as db:
-        for epoch, mode, market in db.execute(query.execution_options(yield_per=10_000)):
+        for epoch, mode, is_idle, market in db.execute(query.execution_options(yield_per=10_000)):
             if mode == "paused":
                 paused += 1
+            elif is_idle:
+                idle += 1
             elif market is None:
                 expired += 1
             else:
                 stored.append(epoch)
-    return Period(stored, expired, paused)
+    return Period(stored, expired, paused, idle)
 
 
 def read_markets(ledger: Ledger, zone: str, wanted: Iterable[int]) -> Iterator[tuple[EpochSummary, Archive]]:

@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection, Table, select, union_all
 
 from controller.auction.collector import collector_paused
-from controller.ledger import documents
+from controller.ledger import documents, offload
 from controller.ledger.bulk import delete_all, insert_all, read_columns, update_all
 from controller.ledger.database import Ledger
 from controller.ledger.packing import read_blocks
@@ -72,8 +72,12 @@ def record_delivery(
     settlements: Sequence[Settlement],
     recovery_epochs: int,
     welcome: bool = False,
+    period_seconds: int | None = None,
 ) -> list[Settlement]:
-    """Keep the evidence and pay the settlements. Returns those that had not been paid before."""
+    """Keep the evidence and pay the settlements. Returns those that had not been paid before.
+
+    With `period_seconds`, they count in their sectors' returns too.
+    """
     journal, details = TABLES[welcome]
     texts = documents.evidence_json(evidence.values())
     noted = [(zone, e, ap, text) for (e, ap), text in zip(evidence, texts, strict=True)]
@@ -88,6 +92,8 @@ def record_delivery(
         due = [offered[key] for key in sorted(keys) if key in offered]
         if due:
             _pay(db, zone, due, journal, details)
+            if period_seconds:
+                offload.record_payments(ledger, db, zone, due, period_seconds)
             due = _judge(db, zone, due, epoch, recovery_epochs)
     return due
 

@@ -66,6 +66,33 @@ def claim(ledger: Ledger, zone: str, wanted: Mapping[str, Collection[str]]) -> b
     return bool(new or bound)
 
 
+def holders(ledger: Ledger, wanted: Collection[str]) -> dict[str, str]:
+    """The AP, in any zone, of each of these BSSIDs that has one."""
+    with ledger.reading() as db:
+        return _holders(db, wanted)
+
+
+def hand_over(ledger: Ledger, ap: str, wanted: Collection[str]) -> dict[str, str]:
+    """Bind these BSSIDs to the AP, beside its own, and return who held them."""
+    with ledger.writing() as db:
+        revoked = db.scalar(select(aps.c.revoked).where(aps.c.ap == ap))
+        if revoked is None:
+            raise InputError(f"the ledger knows no AP named {ap!r}")
+        if revoked:
+            raise InputError(f"{ap} was revoked, and can hold no BSSID")
+        before = _holders(db, wanted)
+        if unknown := [bssid for bssid in wanted if bssid not in before]:
+            raise InputError(f"no AP holds {unknown[0]}, so it needs no handing over; is it mistyped?")
+        if len({*wanted, *db.scalars(select(bssids.c.bssid).where(bssids.c.ap == ap))}) > MAX_BSSIDS:
+            raise InputError(f"an AP has at most {MAX_BSSIDS} BSSIDs; `airlease enrol --bssid` replaces them")
+        db.execute(update(bssids).where(bssids.c.bssid.in_(wanted)).values(ap=ap))
+    return before
+
+
+def _holders(db: Connection, wanted: Collection[str]) -> dict[str, str]:
+    return {row.bssid: row.ap for row in db.execute(select(bssids).where(bssids.c.bssid.in_(wanted)))}
+
+
 def set_drained(ledger: Ledger, ap: str, drained: bool) -> None:
     with ledger.writing() as db:
         _change(db, ap, drained=drained)

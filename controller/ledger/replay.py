@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 from controller.auction.audit import threshold
 from controller.auction.check import violations
+from controller.auction.market import Market
 from controller.auction.mechanisms import MECHANISMS, clear
+from controller.auction.sectors import value_bought
+from controller.files import InputError
 from controller.ledger.archive import Archive
 from controller.ledger.epochs import EpochSummary
 from controller.ledger.leases import LeaseRecord
@@ -23,7 +26,18 @@ _LEFT_OUT = {
     "nothing-offered": "it offered no capacity: it was paused, at a limit, or its line was busy",
     "invented-guest": "it named a guest who, by the gateway, had not signed in there",
     "no-customer-in-range": "no customer whom the operator wanted to offload was in its range",
+    "sector-idle": "your sector needed nothing",
 }
+
+
+def own_mechanism(summary: EpochSummary) -> str:
+    """The one that cleared the epoch, which may have been registered by a program of the operator's."""
+    if summary.mechanism not in MECHANISMS:
+        raise InputError(
+            f"epoch {summary.epoch} was cleared by the mechanism {summary.mechanism}, which is not "
+            "installed here; use the program that registers it"
+        )
+    return summary.mechanism
 
 
 def discrepancies(summary: EpochSummary, archive: Archive, leases: Sequence[LeaseRecord]) -> list[str]:
@@ -37,7 +51,7 @@ def discrepancies(summary: EpochSummary, archive: Archive, leases: Sequence[Leas
     if agreed != {lease.ap: lease.amount_micros for lease in leases}:
         found.append("the leases do not match the stored outcome")
 
-    again = clear(archive.market, summary.mechanism, version=summary.mechanism_version)
+    again = clear(archive.market, own_mechanism(summary), version=summary.mechanism_version)
     repaid = {winner.ap: winner.payment for winner in again.winners}
     differing = [
         ap
@@ -54,6 +68,18 @@ def discrepancies(summary: EpochSummary, archive: Archive, leases: Sequence[Leas
             f"and this is version {version}"
         )
     return found
+
+
+def _needed_nothing(market: Market, ap: str) -> bool:
+    """Whether its customers have sectors and no gain, and none of those sectors would pay for any traffic."""
+    in_range = {link.customer for link in market.links if link.ap == ap}
+    customers = [customer for customer in market.customers if customer.id in in_range]
+    sectors = {customer.sector for customer in customers} - {None}
+    return (
+        bool(sectors)
+        and not any(map(market.gain_of, customers))
+        and not any(value_bought(sector, math.inf) for sector in market.sectors if sector.id in sectors)
+    )
 
 
 def explain(
@@ -91,6 +117,8 @@ def explain(
             else ""
         )
         lines.append(f"It won at {hourly(payment)}{meaning}. Guests: {guests}.")
+    elif _needed_nothing(market, ap):
+        lines.append("It was not leased: your sector needed nothing.")
     elif (highest := threshold(market, ap, summary.mechanism, summary.mechanism_version)) is None:
         lines.append(
             "It lost, and would have at any price: its customers did not fit it, "

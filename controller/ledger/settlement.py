@@ -35,6 +35,17 @@ class Seat:
     """If the customer declared it."""
     claimed: bool = True
     """Whether the AP itself named this link. If not, it rests on a rival's beacon report or a scan."""
+    scanned: bool = False
+    """The AP did not name it, and it rests on the handset's scan, which is no rival's word."""
+    identity: str | None = None
+    """The gateway's name for the customer, if it goes through the gateway."""
+    declared_mbps: float | None = None
+    """Set where this AP's own counts have brought the demand below it."""
+
+    @property
+    def due_mbps(self) -> float:
+        """What the customer may use, and so what an observation is held against."""
+        return self.declared_mbps or self.demand_mbps
 
 
 @record
@@ -56,6 +67,8 @@ class Lease:
     """What the auction took the AP to have."""
     tunnelled: bool = False
     """Its guests go through the gateway."""
+    sectors: tuple[tuple[str, float], ...] = ()
+    """The Mbit/s that it is expected to take off each. Its pay is shared among them in that proportion."""
 
     @property
     def demand_mbps(self) -> float:
@@ -99,8 +112,10 @@ class Evidence:
     """The seats whose shortfall is put down to the link, and not to the AP."""
     upload_mbps: float | None = None
     came: frozenset[int] = frozenset()
-    """The seats of a tunnelled lease whose customers the AP says were connected."""
+    """The seats whose customers the AP says were connected, of those that are tunnelled or not claimed."""
     gateway: GatewayView | None = None
+    unreached: frozenset[int] = frozenset()
+    """The seats that the AP did not claim, and whose customers could not hear it."""
 
     def with_observations_of(self, other: "Evidence") -> "Evidence":
         return replace(
@@ -109,6 +124,7 @@ class Evidence:
             witnessed_up={**self.witnessed_up, **other.witnessed_up},
             excused=self.excused | other.excused,
             gateway=other.gateway or self.gateway,
+            unreached=self.unreached | other.unreached,
         )
 
 
@@ -133,6 +149,8 @@ class Settlement:
     """Of the lease, for which the AP held it."""
     suspends_at_trust: float | None = None
     """Set by the ledger, if this settlement suspends the AP."""
+    sectors: tuple[tuple[str, float], ...] = ()
+    """As its lease has them."""
 
 
 def micros_for(price_per_hour: float, seconds: float) -> int:
@@ -158,6 +176,8 @@ def settle(lease: Lease, evidence: Evidence, epoch_seconds: float | None = None)
     seen = dict(evidence.witnessed)
     for seat, share in evidence.witnessed_up.items():
         seen[seat] = min(share, seen.get(seat, share))
+    # A rival may have invented the link, unless a scan showed it or the AP says that the customer came.
+    seen |= {seat: 0.0 for seat in evidence.unreached if lease.seats[seat].scanned or seat in evidence.came}
 
     # Pay falls only for the customers who were observed, and only by more than distrust has taken already.
     missing = sum(parts[seat] * (1 - share / lease.discount) for seat, share in seen.items())
@@ -179,7 +199,7 @@ def settle(lease: Lease, evidence: Evidence, epoch_seconds: float | None = None)
         reason = "cut-short" if time_share < capacity_share else "capacity-short"
         reason += f":{evidence.cause}" if evidence.cause else ""
 
-    share = time_share * observed if reason == "observed-short" else reported
+    share = time_share * min(observed, capacity_share)
     paid = lease.amount_micros if share == 1 else round(lease.amount_micros * Fraction(share))
     return Settlement(
         epoch=lease.epoch,
@@ -194,13 +214,14 @@ def settle(lease: Lease, evidence: Evidence, epoch_seconds: float | None = None)
         shortfall=shortfall,
         weight=weight,
         time_share=time_share,
+        sectors=lease.sectors,
     )
 
 
 def _as_far_as_the_gateway_saw(lease: Lease, evidence: Evidence) -> Evidence:
     """The gateway can only lower an account. Where it was itself out, the owner bears none of that."""
     if (view := evidence.gateway) is None:
-        evidence = replace(evidence, witnessed={}, witnessed_up={})
+        evidence = replace(evidence, witnessed={}, witnessed_up={}, unreached=frozenset())
         if evidence.cause == TUNNEL_DOWN:
             return replace(evidence, held_seconds=lease.seconds, capacity_mbps=math.inf, upload_mbps=None)
         return evidence
@@ -218,7 +239,7 @@ def _estimate(
 ) -> tuple[float, float, float]:
     """The share of its claims that the AP did not deliver, the weight of that, and the share concealed.
 
-    The customers observed speak for all, but only on links that the AP itself claimed. What it `admitted`
+    The customers observed speak for all, but only on links that it answers for. What it `admitted`
     to delivering weighs as its own word, so owning up costs less than being caught.
     """
     test = 1.0
@@ -227,13 +248,19 @@ def _estimate(
         test = IDLE_WEIGHT + (FULL_WEIGHT - IDLE_WEIGHT) * load**4
     watched = short = 0.0
     for seat, share in seen.items():
-        if lease.seats[seat].claimed and seat not in evidence.excused and admitted:
+        if _answers_for(lease, evidence, seat) and seat not in evidence.excused and admitted:
             weight = parts[seat] * (test if share else NOTHING_WEIGHT)
             watched += weight
             short += weight * (1 - min(share / admitted, max(share, 1.0)))
     own_word = OWN_WORD_WEIGHT * test * sum(parts)
     shortfall = (short + own_word * (1 - admitted)) / (watched + own_word) if own_word else 0.0
     return shortfall, watched + own_word, max(0.0, short / watched * admitted) if watched else 0.0
+
+
+def _answers_for(lease: Lease, evidence: Evidence, seat: int) -> bool:
+    """A scan can be stale, so an AP that was not heard answers only for having said otherwise."""
+    own = lease.seats[seat]
+    return own.claimed or (seat in evidence.came if seat in evidence.unreached else own.scanned)
 
 
 def _capacity_share(lease: Lease, evidence: Evidence) -> float:

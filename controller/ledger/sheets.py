@@ -5,7 +5,7 @@ Text is stored as its place in one list of names, and a float as its bits, so no
 
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -35,10 +35,16 @@ LAYOUTS = {
     ),
     "links": Layout(("ap", "radio", "customer"), (), ("rate_mbps",)),
     "left_out": Layout(("ap",), ("reason",)),
+    "traffic": Layout(("id",), ("reported_by",), ("traffic_mbps",)),
+    "overlap": Layout(("ap", "other"), (), ("chance",)),
+    "sectors": Layout(("id",), (), ("sleep_mbps", "sleep_gain")),
+    "relief": Layout(("sector",), (), ("mbps", "gain_per_mbps")),
     "winners": Layout(("ap",), (), ("payment",)),
     "assignments": Layout(("customer",), ("ap", "radio")),
 }
 """Each sheet's columns, in order. Stored markets depend on these."""
+OPTIONAL = ("traffic", "overlap", "sectors", "relief")
+"""The sheets that are stored only if they have a row."""
 
 _Stored = tuple[bytes, bytes, dict[str, bytes]]
 """Facts, names and sheets."""
@@ -50,6 +56,12 @@ class Sheets:
     """What there is only one of."""
     names: Sequence[str | None]
     columns: Mapping[str, Sequence[Column]]
+
+    def sheet(self, name: str) -> Sequence[Column]:
+        """Its columns, which are empty if it is optional and was left out."""
+        if name in OPTIONAL and name not in self.columns:
+            return [np.zeros(0, np.int64)] * sum(map(len, LAYOUTS[name]))
+        return self.columns[name]
 
 
 def deflated(document: object) -> bytes:
@@ -75,7 +87,7 @@ def difference(sheets: Sheets, base: Sheets) -> bytes:
     known = {name: n for n, name in enumerate(base.names, start=1)}
     places = np.fromiter(map(known.get, sheets.names, repeat(0)), np.int64, len(sheets.names))
     packed = {"names": planes.pack([planes.steps(places)])}
-    for sheet, old in _renamed(base, places).items():
+    for sheet, old in _renamed(base, places, sheets.columns).items():
         new = sheets.columns[sheet]
         source = _likest_rows(new, old, len(LAYOUTS[sheet].keys))
         parts = [planes.steps(source)]
@@ -94,7 +106,7 @@ def restore(packed: bytes, base: Sheets) -> Sheets:
     names = np.array([None, *base.names], object)[places]
     names[places == 0] = added
     columns: dict[str, list[Column]] = {}
-    for sheet, old in _renamed(base, places).items():
+    for sheet, old in _renamed(base, places, parts).items():
         folded, *changes = parts[sheet]
         source = planes.from_steps(folded)
         columns[sheet] = [before[source] for before in old]
@@ -104,8 +116,10 @@ def restore(packed: bytes, base: Sheets) -> Sheets:
 
 
 def are_same(one: Sheets, other: Sheets) -> bool:
-    pairs = (pair for s in LAYOUTS for pair in zip(one.columns[s], other.columns[s], strict=True))
-    return (one.facts, one.names) == (other.facts, other.names) and all(np.array_equal(*p) for p in pairs)
+    if (one.facts, one.names, one.columns.keys()) != (other.facts, other.names, other.columns.keys()):
+        return False
+    pairs = (pair for s in one.columns for pair in zip(one.columns[s], other.columns[s], strict=True))
+    return all(np.array_equal(*pair) for pair in pairs)
 
 
 def _open(form: bytes, packed: bytes) -> tuple[Any, Any, dict[str, list[Column]]]:
@@ -116,13 +130,15 @@ def _open(form: bytes, packed: bytes) -> tuple[Any, Any, dict[str, list[Column]]
     return json.loads(zlib.decompress(facts)), json.loads(zlib.decompress(names)), columns
 
 
-def _renamed(base: Sheets, places: Column) -> dict[str, list[Column]]:
+def _renamed(base: Sheets, places: Column, wanted: Container[str]) -> dict[str, list[Column]]:
     """The base's sheets in another's names, given where each of those is in the base's, from 1."""
     number = np.zeros(len(base.names) + 1, np.int64)
     number[places] = np.arange(len(places))
     renamed = {}
     for sheet, layout in LAYOUTS.items():
-        columns, texts = base.columns[sheet], len(layout.keys) + len(layout.texts)
+        if sheet in OPTIONAL and sheet not in wanted:
+            continue
+        columns, texts = base.sheet(sheet), len(layout.keys) + len(layout.texts)
         own = [number[1:][column] for column in columns[:texts]] + list(columns[texts:])
         renamed[sheet] = own if len(own[0]) else [np.zeros(1, np.int64)] * len(own)  # Something to copy.
     return renamed

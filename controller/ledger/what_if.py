@@ -5,22 +5,24 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from controller.auction.market import Outcome
+from controller.auction.measures import value_to_sectors
 from controller.auction.mechanisms import clear
 from controller.ledger.alternatives import Alternative, at_posted_price, restate
 from controller.ledger.backdrop import Backdrop, Seats, seats_of
+from controller.ledger.replay import own_mechanism
 
 GB_PER_MEGABIT = 1 / 8000
 
 
 @dataclass(slots=True)
 class Tally:
-    """Money is what would have been agreed, and traffic is demand: settlement cannot be played again."""
+    """Money is as it would have been agreed, and traffic as expected: settlement cannot be played again."""
 
     epochs: int = 0
     hours: float = 0.0
     spend: float = 0.0
     gains: float = 0.0
-    """At the stored gains and without stay gains, so that every alternative has the same yardstick."""
+    """The stored gains and sectors' values, without stay gains: one yardstick for every alternative."""
     gigabytes: float = 0.0
     customer_hours: float = 0.0
     offloaded_hours: float = 0.0
@@ -35,8 +37,9 @@ class Tally:
         self.epochs += 1
         self.hours += hours
         self.spend += hours * math.fsum(winner.payment for winner in outcome.winners)
-        self.gains += hours * math.fsum(market.gain if c.gain is None else c.gain for c in served)
-        self.gigabytes += seconds * GB_PER_MEGABIT * math.fsum(c.demand_mbps for c in served)
+        self.gains += hours * math.fsum(map(market.gain_of, served))
+        self.gains += hours * value_to_sectors(market, outcome)
+        self.gigabytes += seconds * GB_PER_MEGABIT * math.fsum(c.expected_mbps for c in served)
         self.customer_hours += hours * len(market.customers)
         self.offloaded_hours += hours * len(served)
         self.moves += sum(c in seats and seats[c][0] != ap for c, (ap, _) in places.items())
@@ -92,7 +95,7 @@ class Run:
         market = restate(backdrop, rules, places, incumbents)
         if rules.posted_price is not None:
             return at_posted_price(backdrop, market, rules.posted_price)
-        return clear(market, rules.mechanism or backdrop.summary.mechanism, self._time_limit_seconds)
+        return clear(market, rules.mechanism or own_mechanism(backdrop.summary), self._time_limit_seconds)
 
 
 def play(

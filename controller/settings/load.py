@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -25,10 +25,12 @@ S = TypeVar("S", bound=Section)
 
 
 def _sections(model: type[Section]) -> dict[str, type[Section]]:
+    """With those that are None until the file has them."""
     return {
-        name: field.annotation
+        name: kind
         for name, field in model.model_fields.items()
-        if isinstance(field.annotation, type) and issubclass(field.annotation, Section)
+        for kind in (get_args(field.annotation) if field.default is None else [field.annotation])
+        if isinstance(kind, type) and issubclass(kind, Section)
     }
 
 
@@ -69,7 +71,9 @@ def parse_settings(document: Mapping[str, Any], folder: Path) -> Settings:
 
 def parse_document(model: type[S], document: Mapping[str, Any], folder: Path) -> S:
     """Relative paths are taken from `folder`."""
-    sections: dict[str, Any] = {name: {} for name in _sections(model)}
+    sections: dict[str, Any] = {
+        name: {} for name in _sections(model) if model.model_fields[name].default is not None
+    }
     try:
         return model.model_validate(sections | dict(document), context={"folder": folder})
     except ValidationError as error:

@@ -1,6 +1,7 @@
 """Every setting, with its default and its limits. deploy/controller.toml explains each."""
 
 import ipaddress
+import itertools
 import os
 import re
 from decimal import Decimal
@@ -63,6 +64,12 @@ def _realm(value: str) -> str:
             "must each be one realm, such as wlan.example.net: what follows the @ in an identity"
         )
     return value
+
+
+def _http_url(url: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"https?://[!-~]+", url.get_secret_value()):
+        raise ValueError("must be a URL, such as http://prometheus.example.net:9090")
+    return url
 
 
 File = Annotated[Path, AfterValidator(_beside_config)]
@@ -161,7 +168,7 @@ class MarketSettings(Section):
     epoch_seconds: Number = Field(30, ge=0.05, le=3600)
     grace_seconds: Number | None = Field(None, gt=0, le=3600)
     currency: str = "USD"
-    gain_per_hour: Number = Field(0.25, gt=0, le=1e9)
+    gain_per_hour: Number = Field(0.25, ge=0, le=1e9)
     reserve_per_hour: Number | None = Field(None, ge=0, le=1e9)
     daily_cap: Decimal | None = Field(None, ge=0, le=10**12)
     incumbent_advantage: Number = Field(0.1, ge=0, le=10)
@@ -212,6 +219,62 @@ class MarketSettings(Section):
         return None if self.daily_cap is None else int(self.daily_cap * MICROS)
 
 
+class CellSettings(Section):
+    capacity_mbps: Number = Field(100, gt=0, le=MAX_MBPS)
+    cost_per_gb: tuple[tuple[Number, Number], ...] = ((0, 0.02), (0.7, 1.0), (0.85, 2.0))
+    offered_share: Number = Field(1, gt=0, le=1)
+    busy_load: Number | None = Field(None, ge=0, le=1)
+    hold_seconds: Number = Field(600, ge=0, le=86_400)
+    open_sectors: tuple[Annotated[str, Field(min_length=1, max_length=128)], ...] = ()
+    heartbeat_seconds: Number = Field(180, ge=0.05, le=1800)
+    load_seconds: Count = Field(900, ge=1, le=3600)
+    late_seconds: Number | None = Field(None, gt=0, le=86_400)
+    traffic_mbps: Number = Field(0.07, gt=0, le=MAX_MBPS)
+    most_traffic_mbps: Number = Field(0.3, gt=0, le=MAX_MBPS)
+    shows_rivals: Number = Field(1, ge=0, le=1)
+    range_metres: Number = Field(5000, gt=0, le=100_000)
+    reported_positions: bool = False
+    prometheus_url: Annotated[SecretStr, AfterValidator(_http_url)] | None = None
+    prometheus_query: Annotated[str, Field(min_length=1)] | None = None
+    prometheus_label: str = "sector"
+    prometheus_seconds: Number = Field(60, ge=0.05, le=3600)
+
+    @field_validator("cost_per_gb", mode="before")
+    @classmethod
+    def _pairs(cls, steps: Any) -> Any:
+        is_list = isinstance(steps, list | tuple) and steps
+        if not (is_list and all(isinstance(step, list | tuple) and len(step) == 2 for step in steps)):
+            raise ValueError("must be pairs of a load and a cost, such as [[0, 0.02], [0.7, 1.0]]")
+        return steps
+
+    @field_validator("cost_per_gb")
+    @classmethod
+    def _rising(cls, steps: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+        if not all(0 <= load <= 1 and 0 <= cost <= 1e6 for load, cost in steps):
+            raise ValueError("each load must be a share from 0 to 1, and each cost from 0 to a million")
+        if not all(low[0] < high[0] and low[1] <= high[1] for low, high in itertools.pairwise(steps)):
+            raise ValueError("the loads must rise, and the costs must not fall")
+        return steps
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.prometheus_url is None) != (self.prometheus_query is None):
+            raise ValueError("prometheus_url and prometheus_query go together")
+        return self
+
+    @property
+    def busy(self) -> float:
+        """The load above which a sector needs relief."""
+        if self.busy_load is not None:
+            return self.busy_load
+        return next((load for load, _ in self.cost_per_gb if load), 0.0)
+
+    @property
+    def late(self) -> float:
+        """How long after its period a load still counts."""
+        return self.late_seconds or 2 * self.load_seconds
+
+
 class WelcomeSettings(Section):
     rate_per_hour: Number | None = Field(None, ge=0, le=1e9)
     mbps: Number = Field(1, ge=0.1, le=MAX_MBPS)
@@ -244,6 +307,14 @@ class EnrolmentSettings(Section):
     certificate_days: Count = Field(90, ge=1, le=3650)
 
 
+def _consortium_id(value: Any) -> str:
+    """Federations print theirs as 5A-03-BA-00-00, and hostapd takes bare hex."""
+    digits = re.sub(r"^0x|[\s:-]", "", value.strip().lower()) if isinstance(value, str) else ""
+    if not re.fullmatch(protocol.CONSORTIUM_PATTERN, digits):
+        raise ValueError('must be 3 to 15 bytes in hex, in quotes, such as "5A03BA0000"')
+    return digits
+
+
 class SsidSettings(Section):
     name: str | None = None
     security: Annotated[Literal["passpoint", "psk", "radius"], BeforeValidator(_lower)] = "passpoint"
@@ -252,6 +323,9 @@ class SsidSettings(Section):
     passphrase: SecretStr | None = None
     radius_server: IPvAnyAddress | None = None
     radius_secret: SecretStr | None = None
+    roaming_consortiums: tuple[Annotated[str, BeforeValidator(_consortium_id)], ...] = Field(
+        (), max_length=32
+    )
 
     @field_validator("passphrase", "radius_secret")
     @classmethod
@@ -262,7 +336,7 @@ class SsidSettings(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        own = {"passpoint": ("realm", "carriers"), "psk": ("passphrase",)}
+        own = {"passpoint": ("realm", "carriers", "roaming_consortiums"), "psk": ("passphrase",)}
         for security, names in (own | {"radius": ("radius_server", "radius_secret")}).items():
             for name in filter(lambda name: getattr(self, name), names):
                 if self.name is None or security != self.security:
@@ -282,6 +356,7 @@ class SsidSettings(Section):
             str(self.radius_server) if self.radius_server else None,
             self.realm,
             ";".join(self.carriers) or None,
+            ";".join(dict.fromkeys(self.roaming_consortiums)) or None,
         )
 
 
@@ -289,6 +364,7 @@ class LimitSettings(Section):
     aps_per_zone: Count = Field(50_000, ge=1)
     customers_per_zone: Count = Field(200_000, ge=1)
     messages_per_epoch: Count = Field(60, ge=4)
+    sectors_per_zone: Count = Field(10_000, ge=1)
 
 
 class LogSettings(Section):
@@ -309,6 +385,22 @@ class Settings(Section):
     welcome: WelcomeSettings = WelcomeSettings.model_validate({})
     presence: PresenceSettings = PresenceSettings.model_validate({})
     ssid: SsidSettings = SsidSettings.model_validate({})
+    cells: CellSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _cells_give_the_value(cls, document: Any) -> Any:
+        """With [cells], a customer has no gain of its own unless one is set."""
+        market = document.get("market") if isinstance(document, dict) else None
+        if isinstance(market, dict) and document.get("cells") is not None:
+            return document | {"market": {"gain_per_hour": 0} | market}
+        return document
+
+    @model_validator(mode="after")
+    def _worth_something(self) -> Self:
+        if not (self.market.gain_per_hour or self.cells):
+            raise ValueError("market.gain_per_hour: must be greater than 0, unless [cells] gives the value")
+        return self
 
     @field_validator("zones")
     @classmethod

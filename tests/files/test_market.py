@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.auction.check import violations
+from controller.auction.market import Relief, Sector
 from controller.auction.mechanisms import clear
 from controller.files import InputError
 from controller.files.market import (
@@ -17,13 +18,14 @@ from controller.files.market import (
     read_market,
 )
 from tests.support.markets import REWARDS_A_LIE, random_market
+from tests.support.sectors import random_sector_market
 
 TEXT = REWARDS_A_LIE.read_text()
 
 
 def test_markets_and_outcomes_survive_the_round_trip():
-    for seed in range(30):
-        market = random_market(seed)
+    for seed in range(60):
+        market = random_market(seed) if seed < 30 else random_sector_market(seed)
         assert parse_market(market_json(market).decode()) == market
         outcome = replace(clear(market), cut_short=seed % 2 == 0)
         assert parse_outcome(json.loads(json.dumps(outcome_document(outcome)))) == outcome
@@ -38,6 +40,12 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     text = TEXT.replace("ap1", "café")
     (tmp_path / "market.json").write_text(text, encoding, newline="\r\n")
     assert read_market(tmp_path / "market.json") == parse_market(text)
+
+
+def test_a_sector_may_have_unknown_fields_and_nulls():
+    sector = {"id": "n", "note": 1, "relief": [{"mbps": 7, "gain_per_mbps": 0.9, "note": 1}], "sleep": None}
+    market = parse_market(json.dumps(json.loads(TEXT) | {"sectors": [sector, {"id": "s", "relief": None}]}))
+    assert market.sectors == (Sector("n", [Relief(7, 0.9)]), Sector("s"))
 
 
 def test_unknown_fields_are_ignored():
@@ -80,6 +88,23 @@ def test_a_link_need_not_name_an_aps_only_radio():
             '"mc2", "demand_mbps": -1',
             "customer 'mc2': demand_mbps should be greater",
         ),
+        *(
+            ('"gain": 21,', f'"gain": 21, "sectors": {json.dumps(sectors)},', error)
+            for sectors, error in [
+                ([{"id": "n"}, {"id": "n"}], "sector 'n': id is repeated"),
+                ([{}], r"sectors\[0\]: id is missing"),
+                ({"n": {}}, "market: sectors should be a valid list"),
+                ([{"id": "n", "sleep": {"mbps": 3}}], "sector 'n': sleep.gain is missing"),
+                ([{"id": "n", "relief": [{"mbps": -1, "gain_per_mbps": 1}]}], "'n': relief.0.mbps should be"),
+                (
+                    [{"id": "n", "relief": [{"mbps": 1, "gain_per_mbps": g} for g in (1, 2)]}],
+                    "'n'.* not rise",
+                ),
+            ]
+        ),
+        ('"gain": 21,', '"gain": 21, "shows_rivals": 63,', "market: shows_rivals should be less than"),
+        ('"bid": 4', '"bid": 4, "overlap": {"ap2": 2}', "AP 'ap1': overlap.ap2 should be less than"),
+        ('"id": "mc2"', '"id": "mc2", "traffic_mbps": -1', "customer 'mc2': traffic_mbps should be greater"),
         ('"id": "ap2"', '"id": "ap1"', "AP 'ap1': id is repeated"),
         ('"id": "mc2"', '"id": "mc1"', "customer 'mc1': id is repeated"),
         ('"id": "ap2",', "", r"aps\[1\]: id is missing"),

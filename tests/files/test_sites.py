@@ -27,6 +27,7 @@ def test_a_spreadsheets_export_is_read(tmp_path):
         ("lat,lon\n", "no sites"),
         ("lat,x\n1,2", "no column is headed longitude"),
         ("lat,lon\n1,2\n139.7,35.7", "row 3: latitude is 139.7, which is not between -90 and 90"),
+        ("lat,lon\n0,0", "row 2: its coordinates stand for an unknown place"),
         ("lat,lon\n1,", "row 2: longitude is empty"),
     ],
 )
@@ -63,6 +64,40 @@ def test_a_row_without_coordinates_is_skipped_with_a_notice(tmp_path, caplog, ce
     sites = sites_in(tmp_path, SOME_BLANK.format(cells))
     assert [site.latitude for site in sites] == [46.8102, 46.8011, 46.7954]
     assert caplog.messages == [f"{tmp_path}/sites.csv: skipped row 3, for lack of coordinates."]
+
+
+STOCKHOLM = """name,latitude,longitude
+Bakery,59.33010,18.06010
+Library,59.33010,18.06090
+Kiosk,{}
+Harbour,59.33040,18.06050
+"""
+
+
+def metres_between_the_first_two(sites):
+    return round(math.dist(*project_to_metres(sites)[:2]))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    ["0.0,0.0", "-0,0", "0.000001,0.0001", "-1,-1", "-90,-180", "91,181", "-999,-999", "0,18.06", "59.33,0"],
+)
+def test_a_placeholder_is_skipped_with_a_notice(tmp_path, caplog, cells):
+    sites = sites_in(tmp_path, STOCKHOLM.format(cells))
+    assert (len(sites), metres_between_the_first_two(sites)) == (3, 45)
+    assert "skipped row 4, whose coordinates" in caplog.text and len(caplog.messages) == 1
+
+
+@pytest.mark.parametrize("cells", ["18.06,59.33", "-59.33,18.06", "59.33,-18.06"])
+def test_a_site_far_from_the_rest_is_named_and_does_not_stretch_the_map(tmp_path, caplog, cells):
+    sites = sites_in(tmp_path, STOCKHOLM.format(cells))
+    assert (len(sites), metres_between_the_first_two(sites)) == (4, 45)
+    assert "kept row 4, far from all the rest" in caplog.text
+
+
+@pytest.mark.parametrize("rows", ["51.47,0\n51.48,0.01\n51.47,-0.01", "0,32.03\n0.01,32.04\n0.3,32.58"])
+def test_greenwich_and_the_equator_are_places(tmp_path, caplog, rows):
+    assert len(sites_in(tmp_path, f"lat,lon\n{rows}")) == 3 and not caplog.messages
 
 
 def test_many_skipped_rows_make_one_short_notice(tmp_path, caplog):

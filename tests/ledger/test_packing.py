@@ -12,7 +12,18 @@ from hypothesis import strategies as st
 from sqlalchemy import text
 
 from controller.auction.columns import LinkColumns
-from controller.auction.market import AccessPoint, Assignment, Customer, Link, Market, Outcome, Winner
+from controller.auction.market import (
+    AccessPoint,
+    Assignment,
+    Customer,
+    Link,
+    Market,
+    Outcome,
+    Relief,
+    Sector,
+    Sleep,
+    Winner,
+)
 from controller.files import InputError
 from controller.ledger import archive, epochs, leases, packing, planes
 from controller.ledger.history import read_market
@@ -114,7 +125,15 @@ def market_at(epoch):
     ]
     won = [Winner("ap0", 0.1 + 0.2)], [Assignment(names[0], "ap0", "5")]
     outcome = Outcome("clock", 2, -1 / 3, *won, ("007",), True)
-    return archive.Archive(Market(0.25, aps, customers, links, 0.2, 0.02), outcome, {"ap99": "drained"})
+    market = Market(0.25, aps, customers, links, 0.2, 0.02)
+    if epoch % 5 < 3:  # Sectors come and go, so each kind of market is thinned against each.
+        aps[0] = replace(aps[0], overlap={"ap1": 0.5, "gone": 1 / epoch})
+        customers[1] = replace(customers[1], traffic_mbps=0.0, reported_by="ap0")
+        customers[2] = replace(customers[2], traffic_mbps=0.07)
+        busy = Sector("007", [Relief(7.0, 0.9), Relief(1 / epoch, 0.45)], Sleep(3.0, 0.08))
+        market = replace(market, sectors=[busy, Sector("idle")], shows_rivals=0.63)
+        outcome = replace(outcome, sleeping_sectors=("007",))
+    return archive.Archive(market, outcome, {"ap99": "drained"})
 
 
 def packed(stored):

@@ -79,13 +79,13 @@ def test_a_shortfall_is_not_taken_twice_once_by_distrust_and_once_by_observation
 class Market(Desk):
     """Settles as it goes, and keeps the reputations."""
 
-    def epoch(self, bids, observe):
+    def epoch(self, bids, observe, connected=True):
         for n, offer in bids.items():
             self.zone.enter_bid(f"ap{n}", replace(offer, sequence=next(self._sequence)), self.now + 20)
         plan = self.close()
         epoch = plan.summary.epoch
         for item in plan.leases:
-            running = Account(1, epoch, 1, 1000, (Usage(connected=True),) * len(item.seats))
+            running = Account(1, epoch, 1, 1000, (Usage(connected),) * len(item.seats))
             accounts = (running, Account(1, epoch, 30, 1000, final=True))
             self.zone.take_report(item.ap, Report("boot", next(self._sequence), accounts), self.now)
         self.zone.observe(observe(epoch), self.now)
@@ -122,6 +122,7 @@ def test_links_from_a_rivals_beacon_report_cost_no_trust_and_no_pay():
     plan, [settled] = market.epoch(
         {1: bid(1, 1), 2: bid(2, 2, relayed)},
         lambda epoch: [Observation(f"subscriber{n}", epoch, False) for n in range(1, 5)],
+        connected=False,
     )
     assert (list(amounts(plan)), settled.reason, market.trust("ap1")) == (["ap1"], "delivered", 1)
     plan, _ = market.epoch({1: bid(1, 1), 2: bid(2, 2, relayed)}, lambda _: [])

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pytest
 
-from controller.auction.market import AccessPoint, Customer, Link, Market
+from controller.auction.market import AccessPoint, Customer, Link, Market, Relief, Sector, Sleep
 from controller.auction.mechanisms import clear
 from controller.ledger.alternatives import Alternative, restate
 from controller.ledger.archive import Archive
@@ -52,6 +52,31 @@ def test_each_alternative_carries_its_own_seating_through_shadow_epochs():
             "net_gain_per_hour": 8,
         }
     )
+
+
+def sector(*bids, **terms):
+    """Each AP has a customer of its own, with no gain, who needs 2 Mbit/s and moves 0.5."""
+    aps = [AccessPoint(f"ap{n}", bid, 10) for n, bid in enumerate(bids)]
+    customers = [Customer(f"at {ap.id}", 2, sector="s", traffic_mbps=0.5, reported_by=ap.id) for ap in aps]
+    links = [Link(f"at {ap.id}", ap.id, 50) for ap in aps]
+    return Market(0, aps, customers, links, sectors=[Sector("s", **terms)], shows_rivals=0.63)
+
+
+@pytest.mark.parametrize("terms", [{"relief": [Relief(1, 10)]}, {"sleep": Sleep(1, 10)}])
+def test_a_sectors_value_is_the_gain_and_its_traffic_the_gigabytes(terms):
+    past = history(sector(1, 2, 3, 9, **terms))
+    figures = tally(past).figures()
+    assert [figures[name] for name in ("spend", "net_gain_per_hour", "gb_per_hour")] == pytest.approx(
+        [6, 4, 0.45]
+    )
+    assert best_posted_price(lambda: past) == 2
+    assert tally(past, posted_price=2).figures()["net_gain_per_hour"] == pytest.approx(6)
+
+
+def test_a_customer_seated_elsewhere_reports_through_that_ap():
+    (backdrop,) = history(sector(1, 2))
+    restated = restate(backdrop, Alternative(), {"at ap0": ("ap1", None)}, ())
+    assert [customer.reported_by for customer in restated.customers] == ["ap1", "ap1"]
 
 
 @pytest.mark.parametrize("gap", [{"epochs": (1, 3)}, {"hours": (1, 5)}])

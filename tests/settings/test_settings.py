@@ -29,8 +29,18 @@ def test_the_reference_lists_every_setting_with_its_true_default(load):
         assert set(re.findall(r"^#(\w+) =", text, re.MULTILINE)) == set(section.model_fields)
     examples = r"\w+_file|username|password|\w+_token|grace_seconds|r\w+_per_hour|daily_cap|\w+_host"
     examples += r"|name|realm|passphrase|radius_\w+"
+    examples += r"|busy_load|late_seconds|prometheus_url|prometheus_query"
     defaults = re.sub(rf"^#(?!({examples}) =)(?=\w)", "", REFERENCE, flags=re.MULTILINE)
-    assert load(defaults) == parse_settings({}, load.path.parent)
+    assert load(defaults) == parse_settings({"cells": {}}, load.path.parent)
+
+
+def test_cells_are_off_until_the_file_has_them_and_then_give_all_the_value(load):
+    assert (load("").cells, load("").market.gain_per_hour) == (None, 0.25)
+    assert load("[cells]").market.gain_per_hour == 0
+    assert load("[market]\ngain_per_hour = 0.1\n[cells]").market.gain_per_hour == 0.1
+    assert [
+        load(f"[cells]\ncost_per_gb = {steps}").cells.busy for steps in ([[0, 1]], [[0, 0], [0.6, 1]])
+    ] == [0, 0.6]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -56,6 +66,13 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(load, encoding):
         ("[market]\ndaily_cap = 1,000", "line 2: daily_cap = 1,000 is ambiguous"),
         ("[market]\nmechanism = 'dutch'", "market.mechanism: must be one of clock"),
         ("[market]\nshadow = true\nSHADOW = false", "shadow: is given twice"),
+        ("[market]\ngain_per_hour = 0", r"market.gain_per_hour: must be greater than 0, unless \[cells\]"),
+        ("[cells]\nhold_secs = 5", r"did you mean cells.hold_seconds\?"),
+        ("[cells]\ncost_per_gb = [0.7, 1.0]", "cells.cost_per_gb: must be pairs"),
+        ("[cells]\ncost_per_gb = [[0, 0], [70, 1]]", "cells.cost_per_gb: each load must be a share"),
+        ("[cells]\ncost_per_gb = [[0, 2], [0.7, 1]]", "the costs must not fall"),
+        ("[cells]\nprometheus_url = 'me:hunter2@host'", "cells.prometheus_url: must be a URL"),
+        ("[cells]\nprometheus_query = 'up'", "prometheus_url and prometheus_query go together"),
         ("[market\n", r"not valid TOML.*line 1"),
         ("market = 5", r"market: must be a section"),
         ("zones = ['a/b']", "zones: String should match"),
