@@ -1,6 +1,7 @@
 """Telling the gateway and the operator what a close decided, once every AP has its directive."""
 
 import asyncio
+import json
 from collections.abc import Iterable, Mapping
 
 from controller.exchange.connection import Connection
@@ -14,7 +15,10 @@ from controller.settings import Settings
 
 async def announce(plan: Plan, books: Books, zone: Zone, settings: Settings, broker: Connection) -> None:
     async def publish(channel: ZoneChannel, header: Mapping[str, object], items: Iterable[bytes]) -> None:
-        for n, payload in enumerate(await asyncio.to_thread(list, in_parts(header, channel, items))):
+        payloads = await asyncio.to_thread(list, in_parts(header, channel, items))
+        if channel == "sleep" and not payloads:  # That none may sleep is news too.
+            payloads = [json.dumps({**header, channel: []}).encode()]
+        for n, payload in enumerate(payloads):
             broker.publish_state(zone_topic(zone.name, channel), payload, n)
 
     summary = plan.summary
@@ -27,3 +31,7 @@ async def announce(plan: Plan, books: Books, zone: Zone, settings: Settings, bro
         valid = {"valid_seconds": summary.seconds + settings.market.grace}
         await publish("assignments", header | valid, map(PLACEMENT.dump_json, placements))
         await publish("welcomes", header, map(WELCOME.dump_json, zone.recorded_welcomes()))
+        if plan.cells:
+            await publish(
+                "sleep", header | valid, (json.dumps(name).encode() for name in plan.cells.may_sleep)
+            )

@@ -12,12 +12,14 @@ import structlog
 
 from ap_agent import protocol
 from controller.auction.market import Market
+from controller.exchange.cells import CellReader
 from controller.exchange.clearing import Cleared
 from controller.exchange.metrics import Metrics
 from controller.exchange.rules.diagnosis import Diagnosis, diagnose
 from controller.exchange.rules.freeze import Books, freeze
 from controller.exchange.rules.messages import encode_directive
 from controller.exchange.rules.plan import Groundwork, Plan, make_plan
+from controller.exchange.rules.refusals import refusals
 from controller.exchange.rules.screening import STRANGERS, unclaimed
 from controller.exchange.rules.zone import Zone
 from controller.ledger import epochs, leases, registry
@@ -48,9 +50,10 @@ def admit_bidders(ledger: Ledger, zone: str, books: Books, settings: Settings) -
     return epochs.read_standing(ledger, zone) if wanted and registry.claim(ledger, zone, wanted) else standing
 
 
-def _directive_messages(plan: Plan) -> list[tuple[str, bytes]]:
+def _directive_messages(plan: Plan, refused: Mapping[str, protocol.Directive]) -> list[tuple[str, bytes]]:
     """First to the APs with guests, even departing ones: theirs are the leases about to run out."""
     ordered = sorted(plan.directives.items(), key=lambda item: not (item[1].guests or item[1].departures))
+    ordered += refused.items()
     return [(protocol.topic(plan.summary.zone, ap, "directive"), encode_directive(d)) for ap, d in ordered]
 
 
@@ -67,6 +70,7 @@ class Closer:
     ) -> None:
         self._zone, self._settings, self._ledger, self._metrics = zone, settings, ledger, metrics
         self._auctioneer, self._publish, self._clock = auctioneer, publish, clock
+        self._cells = CellReader(ledger, zone.name, settings.cells) if settings.cells else None
         self._strangers: Mapping[str, str] = {}
         self._diagnose: Callable[[], Diagnosis] | None = None
         self.in_step = False
@@ -88,6 +92,23 @@ class Closer:
     async def admit(self, books: Books) -> Standing:
         return await asyncio.to_thread(admit_bidders, self._ledger, self._zone.name, books, self._settings)
 
+    async def with_cells(self, books: Books) -> Books:
+        if self._cells is None:
+            return books
+        news = await asyncio.to_thread(self._cells.read)
+        return self._zone.with_cells(books, news, self._clock())
+
+    async def wake(self, term: int) -> None:
+        """Between closes, so that an idle AP is bidding again within one epoch of a need."""
+        zone = self._zone
+        if (
+            self._cells
+            and self.in_step
+            and (cells := (await self.with_cells(zone.books(self._clock(), True))).cells)
+        ):
+            for ap, directive in zone.wake(cells, term, self._clock()).items():
+                self._publish(protocol.topic(zone.name, ap, "directive"), encode_directive(directive))
+
     async def catch_up(self, epoch: int, since_epoch: int = 0) -> None:
         ledger, name = self._ledger, self._zone.name
         stored = await asyncio.to_thread(leases.read_open_leases, ledger, name, since_epoch)
@@ -104,8 +125,9 @@ class Closer:
             books = dataclasses.replace(
                 books, seating=zone.seating(books.now), lobby=zone.reception.lobby(books.now)
             )
+        books = await self.with_cells(books)
         frozen = await asyncio.to_thread(freeze, books, standing, self._settings)
-        self._log_strangers(frozen.left_out)
+        await self._log_strangers(frozen.left_out, books)
         cleared, ground = await self._auctioneer.clear(
             frozen.market, frozen.left_out, lambda: Groundwork(books, frozen)
         )
@@ -114,10 +136,13 @@ class Closer:
         )
 
         cap, granted = rules.daily_cap_micros, [*plan.leases, *plan.welcomes]
+        refused = refusals(term, books, frozen, standing, rules)
         async with self.committing:
-            commit = (self._ledger, plan.summary, cleared.archive, granted, rules.grace, cap)
+            bought = plan.cells.purchases if plan.cells else None
+            commit = (self._ledger, plan.summary, cleared.archive, granted, rules.grace, cap, bought)
             _, messages = await asyncio.gather(
-                asyncio.to_thread(epochs.commit_epoch, *commit), asyncio.to_thread(_directive_messages, plan)
+                asyncio.to_thread(epochs.commit_epoch, *commit),
+                asyncio.to_thread(_directive_messages, plan, refused),
             )
             zone.open_epoch(plan, books.now)
             for topic, payload in messages:
@@ -130,9 +155,19 @@ class Closer:
         self._diagnose = partial(diagnose, books, standing, frozen, cleared.outcome, rules.epoch_seconds)
         return plan
 
-    def _log_strangers(self, left_out: Mapping[str, str]) -> None:
-        """Such an AP gets no directive, so only the operator can find out why. Each is named once."""
+    async def _log_strangers(self, left_out: Mapping[str, str], books: Books) -> None:
+        """Each is named once, with whoever holds a BSSID that it wants."""
         strangers = {ap: reason for ap, reason in left_out.items() if reason in STRANGERS}
-        for ap, reason in sorted(strangers.items() - self._strangers.items())[:_STRANGERS_LOGGED]:
-            log.warning("ap_left_out", zone=self._zone.name, ap=ap, reason=reason)
+        new = sorted(strangers.items() - self._strangers.items())[:_STRANGERS_LOGGED]
+        named = {
+            ap: [r.bssid for r in books.offers[ap].bid.radios] for ap, why in new if why == "bssid-taken"
+        }
+        wanted = [bssid for bssids in named.values() for bssid in bssids]
+        holders = await asyncio.to_thread(registry.holders, self._ledger, wanted) if wanted else {}
+        for ap, reason in new:
+            more: dict[str, object] = {}
+            if taken := {b: holders[b] for b in named.get(ap, ()) if holders.get(b, ap) != ap}:
+                remedy = f"if it is the same router: airlease hand-over {' '.join(taken)} --to {ap}"
+                more = {"held_by": taken, "remedy": remedy}
+            log.warning("ap_left_out", zone=self._zone.name, ap=ap, reason=reason, **more)
         self._strangers = strangers

@@ -1,35 +1,37 @@
-"""An MQTT connection that keeps coming back, with an outbox that cannot grow without bound."""
+"""An MQTT connection that keeps coming back, and says when the broker is silent or refuses a topic."""
 
 import asyncio
-import itertools
 import math
 import random
-import secrets
 import ssl
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Collection, Hashable
-from contextlib import AsyncExitStack
 
+import aiomqtt
 import structlog
 
-from controller.exchange.mqtt import Receiver as Receiver
-from controller.exchange.mqtt import Session
+from controller.exchange.client import Receiver as Receiver
+from controller.exchange.client import connected_client
+from controller.exchange.outbox import DISTRUST_SECONDS as DISTRUST_SECONDS
+from controller.exchange.outbox import IN_FLIGHT as IN_FLIGHT
+from controller.exchange.outbox import SUSPECT_BYTES as SUSPECT_BYTES
+from controller.exchange.outbox import Message, Outbox
 from controller.files import InputError
 from controller.settings.model import BrokerSettings
 
 log = structlog.get_logger()
 
-IN_FLIGHT = 2000
 KEEPALIVE_SECONDS = 10
 CONNECT_SECONDS = 10
 SUBSCRIBE_SECONDS = 30
 TOPICS_PER_PACKET = 1000
-SUSPECT_BYTES = 16 * 1024
-"""A broker answers a packet over its limit by hanging up. None has a limit below this."""
-DISTRUST_SECONDS = 600
-_SIZE_SLACK_BYTES = 512
-"""From one epoch to the next, much the same message differs by a few digits."""
+SILENT_PROBES = 3
+"""After so many intervals without a word, the broker no longer counts as answering."""
+_PROBE_TOPIC = "airlease/probe"
+
+
+class _GaveUpError(aiomqtt.MqttError):
+    """This end left. The broker did not hang up."""
 
 
 def tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
@@ -55,23 +57,31 @@ class Connection:
         receive: Receiver,
         on_change: Callable[[bool], None],
         longest_wait_seconds: float,
+        probe_seconds: float | None = None,
     ) -> None:
+        """Without `probe_seconds`, a half-open link is found only by MQTT's keep-alive."""
         self._settings, self._tls = settings, tls_context(settings)
         self._topics, self._receive, self._on_change = set(topics), receive, on_change
-        self._longest_wait_seconds = longest_wait_seconds
-        self._outbox: OrderedDict[Hashable, tuple[str, bytes]] = OrderedDict()
-        self._serials = itertools.count()
-        self._unacknowledged: dict[int, tuple[Hashable, tuple[str, bytes]]] = {}
+        self._longest_wait_seconds, self._probe_seconds = longest_wait_seconds, probe_seconds
+        self._outbox = Outbox(self._dropped)
         self._flushes: dict[asyncio.Event, set[Hashable]] = {}
         self._work, self._topics_changed = asyncio.Event(), asyncio.Event()
         self.connected = False
         self._first_connected_at: float | None = None
         self._connected_at = math.inf
-        self._suspect_bytes: int | None = None
-        self._too_large = (math.inf, 0.0)
-        """The size that the broker seems to refuse, and until when that is believed."""
+        self._silent_probes = 0
         self.on_dropped: Callable[[], None] = lambda: None
         self.problem: str | None = "not yet connected to the broker"
+
+    @property
+    def answering(self) -> bool:
+        return self.connected and self._silent_probes < SILENT_PROBES
+
+    @property
+    def refusal(self) -> str | None:
+        """Set while messages are dropped because the broker hangs up on them."""
+        topics = self._outbox.refused(time.monotonic())
+        return f"the broker refuses messages on {', '.join(topics[:3])}" if topics else None
 
     def seconds_since_first_connected(self) -> float:
         return 0.0 if self._first_connected_at is None else time.monotonic() - self._first_connected_at
@@ -86,17 +96,21 @@ class Connection:
 
     def publish_state(self, topic: str, payload: bytes, part: int = 0) -> None:
         """Replaces whatever is still waiting for this topic, and waits out a disconnection."""
-        self._outbox[topic, part] = (topic, payload)
+        self._outbox.put(topic, payload, part)
         self._work.set()
 
-    def publish_event(self, topic: str, payload: bytes) -> None:
-        """Replaces nothing, and so is dropped while there is no connection."""
+    def publish_event(self, topic: str, payload: bytes, resend: bool = True) -> None:
+        """Replaces nothing, and so is dropped while there is no connection.
+
+        Without `resend` it is also dropped if the connection ends before the broker has it.
+        """
         if self.connected:
-            self.publish_state(topic, payload, -1 - next(self._serials))
+            self._outbox.put(topic, payload, None, resend)
+            self._work.set()
 
     async def flushed(self, seconds: float) -> bool:
         """Whether the broker acknowledged in time all that is waiting now."""
-        done, waiting = asyncio.Event(), {*self._outbox, *(key for key, _ in self._unacknowledged.values())}
+        done, waiting = asyncio.Event(), self._outbox.unacknowledged()
         self._flushes[done] = waiting
         try:
             async with asyncio.timeout(seconds):
@@ -112,111 +126,140 @@ class Connection:
             began = time.monotonic()
             try:
                 await self._session()
-            except* (OSError, UnicodeError) as errors:
-                cause = str(errors.exceptions[0]) or "it did not answer in time"
-                if (problem := f"the broker is unreachable: {cause}") != self.problem:
-                    log.warning("broker_unreachable", cause=cause)
-                self.problem = problem
+            except (aiomqtt.MqttError, OSError, UnicodeError) as error:
+                self._lost(error)
             lasted = time.monotonic() - began > KEEPALIVE_SECONDS
             wait = shortest if lasted else min(2 * wait, self._longest_wait_seconds)
             await asyncio.sleep(wait * random.uniform(0.5, 1))
 
     async def _session(self) -> None:
-        settings, session = self._settings, Session(self._take, self._acknowledged)
-        password = settings.password.get_secret_value() if settings.password else None
-        async with AsyncExitStack() as stack:
-            async with asyncio.timeout(CONNECT_SECONDS):
-                await asyncio.get_running_loop().create_connection(
-                    lambda: session, settings.host, settings.port, ssl=self._tls
-                )
-                stack.callback(session.close)
-                client = f"airlease:{secrets.token_hex(6)}"
-                await session.connect(client, settings.username, password, KEEPALIVE_SECONDS)
-            subscribed = await self._resubscribe(session, set())
-            log.info("broker_connected", host=settings.host, port=settings.port)
-            self.connected, self.problem = True, None
-            self._connected_at = time.monotonic()
-            self._first_connected_at = self._first_connected_at or self._connected_at
-            self._on_change(True)
-            tasks = [
-                asyncio.create_task(work)
-                for work in (
-                    session.keep_alive(KEEPALIVE_SECONDS),
-                    self._follow_topics(session, subscribed),
-                    self._send(session),
-                )
-            ]
+        """Ends only with an error: that of the first task to fail."""
+        limits = CONNECT_SECONDS, KEEPALIVE_SECONDS
+        async with connected_client(self._settings, self._tls, self._take, *limits) as client:
+            tasks = [asyncio.create_task(work(client)) for work in (_await_hang_up, self._serve)]
             try:
                 await asyncio.gather(*tasks)
+            except ExceptionGroup as errors:
+                raise errors.exceptions[0] from None
             finally:
                 for task in tasks:
                     task.cancel()
-                self.connected = False
-                self._queue_again()
-                self._on_change(False)
+                await asyncio.wait(tasks)
+
+    async def _serve(self, client: aiomqtt.Client) -> None:
+        subscribed = await self._resubscribe(client, set())
+        log.info("broker_connected", host=self._settings.host, port=self._settings.port)
+        self.connected, self.problem, self._silent_probes = True, None, 0
+        self._connected_at = time.monotonic()
+        self._first_connected_at = self._first_connected_at or self._connected_at
+        self._on_change(True)
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._follow_topics(client, subscribed))
+                if self._probe_seconds:
+                    tasks.create_task(self._watch(client, tasks, self._probe_seconds))
+                while True:
+                    self._work.clear()
+                    while message := self._outbox.take(time.monotonic()):
+                        tasks.create_task(self._publish(client, message))
+                    await self._work.wait()
+        finally:
+            self.connected = False
+            self._on_change(False)
+
+    def _lost(self, error: BaseException) -> None:
+        cause = str(error)
+        if message := self._outbox.disconnect(not isinstance(error, _GaveUpError), time.monotonic()):
+            cause += f" while {len(message.payload)} bytes were on their way to {message.topic}"
+        if (problem := f"the broker is unreachable: {cause}") != self.problem:
+            log.warning("broker_unreachable", cause=cause)
+        self.problem = problem
+        left = self._outbox.unacknowledged()
+        for key in set[Hashable]().union(*self._flushes.values()) - left:
+            self._settled(key)
 
     def _take(self, topic: str, payload: bytes, retained: bool) -> None:
+        self._heard()
         try:
             self._receive(topic, payload, retained)
         except Exception:  # One message must never cost the connection.
             log.exception("message_handler_failed")
 
-    def _queue_again(self) -> None:
-        """The largest go last. A size in flight at two hang-ups running is taken to be their cause."""
-        lost = sorted(self._unacknowledged.values(), key=lambda item: len(item[1][1]))
-        self._unacknowledged.clear()
-        for key, message in lost:
-            self._outbox.setdefault(key, message)
-        sizes = [len(payload) for _, (_, payload) in lost if len(payload) > SUSPECT_BYTES]
-        if sizes and self._suspect_bytes and sizes[-1] >= self._suspect_bytes:
-            self._too_large = (self._suspect_bytes, time.monotonic() + DISTRUST_SECONDS)
-        self._suspect_bytes = sizes[-1] - _SIZE_SLACK_BYTES if sizes else None
+    async def _watch(self, client: aiomqtt.Client, tasks: asyncio.TaskGroup, seconds: float) -> None:
+        """Silence is counted in turns, so that a stall of this process is not held against the broker."""
+        while self._silent_probes * seconds < max(KEEPALIVE_SECONDS, SILENT_PROBES * seconds):
+            await asyncio.sleep(seconds)
+            self._silent_probes += 1
+            if self._silent_probes == 1:
+                tasks.create_task(self._probe(client))
+            elif self._silent_probes == SILENT_PROBES:
+                self.problem = "the broker has stopped answering"
+                log.warning("broker_silent", seconds=SILENT_PROBES * seconds)
+        raise _GaveUpError("it has stopped answering")
 
-    async def _follow_topics(self, session: Session, subscribed: set[str]) -> None:
+    async def _probe(self, client: aiomqtt.Client) -> None:
+        """aiomqtt has no ping. Every broker acknowledges this, and it needs no permission."""
+        await client.unsubscribe(_PROBE_TOPIC)
+        self._heard()
+
+    def _heard(self) -> None:
+        if self.connected and not self.answering:
+            self.problem = None
+            log.info("broker_answering")
+        self._silent_probes = 0
+
+    async def _follow_topics(self, client: aiomqtt.Client, subscribed: set[str]) -> None:
         while await self._topics_changed.wait():
-            subscribed = await self._resubscribe(session, subscribed)
+            subscribed = await self._resubscribe(client, subscribed)
 
-    async def _resubscribe(self, session: Session, subscribed: set[str]) -> set[str]:
+    async def _resubscribe(self, client: aiomqtt.Client, subscribed: set[str]) -> set[str]:
         """Adds before it removes, to miss nothing. All requests go at once: answers queue behind a flood."""
         self._topics_changed.clear()
         wanted = self._topics
-        async with asyncio.timeout(SUBSCRIBE_SECONDS):
-            await asyncio.gather(
-                *map(session.subscribe, _packets(wanted - subscribed)),
-                *map(session.unsubscribe, _packets(subscribed - wanted)),
-            )
+        try:
+            async with asyncio.timeout(SUBSCRIBE_SECONDS):
+                await asyncio.gather(
+                    *(_subscribe(client, topics) for topics in _packets(wanted - subscribed)),
+                    *map(client.unsubscribe, _packets(subscribed - wanted)),
+                )
+        except TimeoutError:
+            raise _GaveUpError("it did not answer a subscription in time") from None
         return wanted
 
-    async def _send(self, session: Session) -> None:
-        while True:
-            self._work.clear()
-            batch = []
-            for _ in range(min(len(self._outbox), IN_FLIGHT - len(self._unacknowledged))):
-                key, message = self._outbox.popitem(last=False)
-                if len(message[1]) >= self._too_large[0] and time.monotonic() < self._too_large[1]:
-                    log.error("message_too_large_for_broker", topic=message[0], bytes=len(message[1]))
-                    self.on_dropped()
-                    self._settled(key)
-                    self._work.set()
-                else:
-                    batch.append((key, message))
-            numbers = session.publish(message for _, message in batch)
-            self._unacknowledged.update(zip(numbers, batch, strict=True))
-            await self._work.wait()
+    async def _publish(self, client: aiomqtt.Client, message: Message) -> None:
+        await client.publish(message.topic, message.payload, qos=1)
+        self._heard()
+        self._outbox.acknowledge(message)
+        self._settled(message.key)
+        self._work.set()
 
-    def _acknowledged(self, number: int) -> None:
-        key, (_, payload) = self._unacknowledged.pop(number, (None, ("", b"")))
-        if self._suspect_bytes and len(payload) >= self._suspect_bytes:
-            self._suspect_bytes = None
-        if self._outbox:
-            self._work.set()
-        self._settled(key)
+    def _dropped(self, message: Message) -> None:
+        size = len(message.payload)
+        event = "message_too_large_for_broker" if size > SUSPECT_BYTES else "message_refused_by_broker"
+        log.error(event, topic=message.topic, bytes=size)
+        self.on_dropped()
+        self._settled(message.key)
 
     def _settled(self, key: Hashable) -> None:
         for done, waiting in self._flushes.items():
             waiting.discard(key)
             if not waiting:
                 done.set()
+
+
+async def _await_hang_up(client: aiomqtt.Client) -> None:
+    try:
+        await anext(client.messages)
+    except aiomqtt.MqttError as error:
+        if getattr(error.__cause__, "rc", None) == "Keep alive timeout":
+            raise _GaveUpError("it has stopped answering") from None
+        raise aiomqtt.MqttError("it hung up") from None
+
+
+async def _subscribe(client: aiomqtt.Client, topics: list[str]) -> None:
+    codes = await client.subscribe([(topic, 1) for topic in topics])
+    if refused := [topic for topic, code in zip(topics, codes, strict=False) if code not in (0, 1)]:
+        raise _GaveUpError(f"it refused a subscription to {refused[0]}")
 
 
 def _packets(topics: set[str]) -> list[list[str]]:

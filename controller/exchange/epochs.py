@@ -20,6 +20,8 @@ from controller.exchange.connection import Connection
 from controller.exchange.leadership import Leadership
 from controller.exchange.metrics import Metrics
 from controller.exchange.rules.diagnosis import Diagnosis
+from controller.exchange.rules.freeze import Books
+from controller.exchange.rules.relief import CellPlan
 from controller.exchange.rules.zone import Zone
 from controller.exchange.settling import settle_due
 from controller.exchange.standby import Standby
@@ -55,7 +57,8 @@ class EpochLoop:
         )
         self.backlog = Backlog()
         self.diagnosis: Diagnosis | None = None
-        """Of the last close, while this leads."""
+        self.cell_plan: CellPlan | None = None
+        """Both of the last close, while this leads."""
         self._progress_at = math.inf
         self._standby = Standby(
             zone, ledger, self.leadership, self._closer, self._standing_by, lambda: self.on_caught_up()
@@ -84,6 +87,10 @@ class EpochLoop:
         """Read the leader's epochs, if another leads."""
         await self._standby.follow(afresh)
 
+    async def look(self) -> Books:
+        """The zone as it stands, for showing."""
+        return await self._closer.with_cells(self.zone.books(time.monotonic(), looking=True))
+
     async def run(self) -> None:
         await self._clearer.warm_up()
         await self._standby.listen_first(self._broker, self._rules.epoch_seconds)
@@ -104,7 +111,7 @@ class EpochLoop:
             await self._guarded(self._settle(term))
 
     def _able(self) -> bool:
-        return self._warm and self._broker.connected and self.stall is None
+        return self._warm and self._broker.answering and self.stall is None
 
     def _has_heard_the_aps(self) -> bool:
         """After the broker returns, they need a while to come back and bid."""
@@ -132,6 +139,7 @@ class EpochLoop:
             leading.cancel()
             await asyncio.wait([leading])
         self._closer.in_step, self._progress_at, self.diagnosis = False, math.inf, None
+        self.cell_plan = None
         self._metrics.clear_last_close(self.zone.name)
         if not leading.cancelled():
             leading.result()
@@ -150,6 +158,7 @@ class EpochLoop:
                 await self._guarded(self._close(term), closing=True)
             await asyncio.sleep(close_at + length / 2 - time.monotonic())
             self._clearer.expect(len(self.zone.demand.needs))
+            await self._guarded(self._closer.wake(term))
             await self._guarded(self._settle(term))
             if self.zone.epoch % COLLECT_EPOCHS == 0:
                 gc.collect()  # A small market seldom reaches the daemon's thresholds, which suit a city.
@@ -191,7 +200,7 @@ class EpochLoop:
     async def _close(self, term: int) -> None:
         books = self.zone.books(time.monotonic())
         plan = await self._closer.close(term, books)
-        self._write_problem, self._progress_at = None, time.monotonic()
+        self._write_problem, self._progress_at, self.cell_plan = None, time.monotonic(), plan.cells
         self.on_caught_up()
 
         await self._broker.flushed(self._rules.epoch_seconds)

@@ -12,8 +12,10 @@ from ap_agent import protocol
 from controller.exchange.connection import Connection
 from controller.exchange.epochs import EpochLoop
 from controller.exchange.faults import Faults
+from controller.exchange.loads import LoadFeeds
 from controller.exchange.metrics import Metrics
 from controller.exchange.rules import messages, peers
+from controller.exchange.rules.losses import lost_between
 from controller.exchange.rules.messages import (
     Fate,
     Observation,
@@ -26,6 +28,7 @@ from controller.exchange.rules.tunnels import GATEWAY_NEWS
 from controller.exchange.rules.zone import Zone
 from controller.files import InputError
 from controller.files.demand import DemandBatch
+from controller.files.loads import LOAD_BATCH
 from controller.ledger.database import Ledger
 from controller.settings import Settings
 
@@ -43,11 +46,17 @@ class Exchange:
         self.faults = Faults(metrics)
         self._has_peers = ledger.file is None
         longest_wait = min(5.0, settings.market.epoch_seconds / 8)
-        self.broker = Connection(settings.broker, (), self.receive, self._connection_changed, longest_wait)
+        probe_seconds = min(max(settings.market.takeover_seconds / 5, 0.5), 3.0)
+        self.broker = Connection(
+            settings.broker, (), self.receive, self._connection_changed, longest_wait, probe_seconds
+        )
         self.loops = {
             zone: EpochLoop(Zone(zone, settings, metrics), settings, ledger, self.broker, metrics, self.name)
             for zone in settings.zones
         }
+        self.loads = LoadFeeds(
+            settings, ledger, metrics, self.faults, lambda z: self.loops[z].leadership.term is not None
+        )
         self.broker.on_dropped = metrics.dropped.inc
         most = settings.limits.customers_per_zone
         self._early: dict[str, deque[Observation]] = {zone: deque(maxlen=most) for zone in self.loops}
@@ -64,25 +73,28 @@ class Exchange:
                 for ap in loop.zone.senders(time.monotonic()):
                     topics |= {protocol.topic(name, ap, "bid"), protocol.topic(name, ap, "report")}
                 topics |= {zone_topic(name, "demand"), zone_topic(name, "observations")}
+                topics |= {zone_topic(name, "loads")} if self.settings.cells else set()
                 topics |= {zone_topic(name, "peers")} if self._has_peers else set()
                 topics |= {zone_topic(name, "gateway")} if self.settings.presence.gateway else set()
             self.broker.set_topics(topics)
             await asyncio.sleep(min(0.5, self.settings.market.epoch_seconds))
 
     def problems(self) -> list[str]:
-        found = [self.broker.problem, *(loop.problem or loop.stall for loop in self.loops.values())]
+        found = [self.broker.problem, self.broker.refusal]
+        found += (loop.problem or loop.stall for loop in self.loops.values())
         return list(dict.fromkeys(problem for problem in found if problem))
 
     async def run(self, stop: asyncio.Event) -> None:
         async with asyncio.TaskGroup() as tasks:
             broker = [tasks.create_task(self._subscribe()), tasks.create_task(self.broker.run())]
+            feeds = tasks.create_task(self.loads.run())
             heartbeats = [tasks.create_task(loop.leadership.run()) for loop in self.loops.values()]
             running = {loop: tasks.create_task(loop.run()) for loop in self.loops.values()}
             await stop.wait()
             await asyncio.gather(*(loop.stop(task) for loop, task in running.items()))
             if self.broker.connected:
                 await self.broker.flushed(FLUSH_ON_STOP_SECONDS)
-            for task in (*broker, *heartbeats):
+            for task in (feeds, *broker, *heartbeats):
                 task.cancel()
         await asyncio.gather(*(loop.leadership.resign() for loop in self.loops.values()))
 
@@ -122,7 +134,10 @@ class Exchange:
         zone, leading = loop.zone, loop.leadership.term is not None
         try:
             if kind == "bid":
-                revised = zone.enter_bid(ap, messages.read_bid(payload), now)
+                bid, last = messages.read_bid(payload), zone.bids.offers.get(ap)
+                revised = zone.enter_bid(ap, bid, now)
+                if last and (lost := lost_between(last.bid, bid)):
+                    self.metrics.count("bids_lost", zone.name, by=lost)
                 if ap in self._unheard[zone.name] and (directive := zone.directive(ap)):
                     revised[ap] = directive
                 self._unheard[zone.name].discard(ap)
@@ -139,6 +154,8 @@ class Exchange:
         if kind == "demand":
             batch = parse(messages.DEMAND_BATCH, payload)
             loop.zone.demand.apply(batch.customers, batch.withdraw, now)
+        elif kind == "loads":
+            self.loads.hear(loop.zone.name, parse(LOAD_BATCH, payload).loads)
         elif kind == "gateway":
             loop.zone.hear_gateway(parse(GATEWAY_NEWS, payload), now)
             self.metrics.gateway_heard.labels(loop.zone.name).set_to_current_time()
@@ -168,8 +185,9 @@ class Exchange:
         self._observe(loop, [early.popleft() for _ in range(len(early))], time.monotonic())
 
     def _tell_peers(self, zone: str, payloads: Iterable[bytes]) -> None:
+        """Sent again, a message would pass for newer than it is. The next catch-up says all that it did."""
         for payload in payloads if self._has_peers else ():
-            self.broker.publish_event(zone_topic(zone, "peers"), payload)
+            self.broker.publish_event(zone_topic(zone, "peers"), payload, resend=False)
 
     def _connection_changed(self, connected: bool) -> None:
         self.metrics.broker_connected.set(connected)

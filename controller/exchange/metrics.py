@@ -17,7 +17,7 @@ from controller.settings import Settings
 
 BYTES_PER_MEGABIT = 125_000
 
-MESSAGE_KINDS = ("bid", "report", "demand", "observations", "peers", "gateway")
+MESSAGE_KINDS = ("bid", "report", "demand", "observations", "peers", "gateway", "loads")
 STEERING_RESULTS = ("joined", "moved", "unconfirmed", "accepted", "refused", "forced", "gone")
 FAILURES = ("broker", "ledger", "clearing", "conflict")
 SHORTFALLS = tuple(reason for reason in REASONS if reason != "delivered")
@@ -37,7 +37,7 @@ class Metrics:
             "airlease_broker_connected", "1 while subscribed", registry=self.registry
         )
         self.dropped = Counter(
-            "airlease_messages_dropped", "Too large for the broker, and so not sent", registry=self.registry
+            "airlease_messages_dropped", "Not sent, because the broker refuses them", registry=self.registry
         )
         self.certificate_expiry = Gauge(
             "airlease_certificate_expiry_timestamp_seconds",
@@ -68,7 +68,7 @@ class Metrics:
         )
         self.demand = self._gauge("demand_bytes_per_second", "All customers' demand")
         self.offloaded = self._gauge("offloaded_bytes_per_second", "The demand assigned to APs")
-        self.sectors_empty = self._gauge("sectors_empty", "Sectors whose customers are all offloaded")
+        self.sectors_empty = self._gauge("sectors_empty", "Sectors that may sleep")
         self.cap_used = self._gauge(
             "daily_cap_used_ratio", "The share of today's cap committed; 0 with no cap"
         )
@@ -78,7 +78,9 @@ class Metrics:
             "When the gateway last spoke, or this began to wait; 0 with none",
         )
 
+        self.load_polls_failed = self._counter("load_poll_failures", "Polls of Prometheus that gave no loads")
         self.bids = self._counter("bids", "Bids entered in the book")
+        self.bids_lost = self._counter("bids_lost", "Bids that agents numbered and the book never got")
         self.refused = self._counter(
             "messages_refused", "Messages dropped", kind=MESSAGE_KINDS, reason=get_args(Refusal)
         )

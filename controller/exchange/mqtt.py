@@ -1,7 +1,6 @@
-"""One MQTT 3.1.1 session: clean, and at QoS 1, which is all that the controller asks of a broker.
+"""A bare MQTT 3.1.1 session, clean and at QoS 1, kept only for programs that import it.
 
-A city sends over a thousand messages a second. paho reads each header a byte at a time, and would alone
-use most of the CPU that an epoch may take. This reads all that has come, and answers it in one write.
+Airlease itself does not use it. Use `connection.Connection`, which runs on aiomqtt.
 """
 
 import asyncio

@@ -22,6 +22,7 @@ async def settle_due(
 ) -> list[Settlement]:
     """Store the evidence gathered, pay what is due, and tidy the ledger. Returns what was paid."""
     rules, paid = settings.settlement, []
+    period = settings.cells.load_seconds if settings.cells else None
     for book, welcome in ((zone.leases, False), (zone.welcomes, True)):
         due, evidence = book.due(zone.epoch, rules.deadline_epochs), book.unstored()
         for settlement in due:
@@ -31,7 +32,15 @@ async def settle_due(
         book.being_paid = {(settlement.epoch, settlement.ap) for settlement in due}
         try:
             settled = await asyncio.to_thread(
-                leases.record_delivery, ledger, zone.name, term, evidence, due, rules.recovery_epochs, welcome
+                leases.record_delivery,
+                ledger,
+                zone.name,
+                term,
+                evidence,
+                due,
+                rules.recovery_epochs,
+                welcome,
+                period,
             )
         finally:
             book.being_paid = ()

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, HTTPException, Query
@@ -15,9 +16,11 @@ from controller.exchange.rules.messages import ObservationBatch, Placement, Welc
 from controller.exchange.rules.overview import ApRow, SectorRow
 from controller.exchange.rules.screening import STRANGERS
 from controller.files.demand import DemandBatch
+from controller.files.loads import LoadBatch
 from controller.ledger import epochs, registry
 from controller.ledger.database import Ledger
 from controller.ledger.epochs import EpochSummary
+from controller.web.sectors import ZoneReturns
 from controller.web.views import ApDetail, Views, ZoneStatus
 
 
@@ -94,6 +97,20 @@ def api_routes(exchange: Exchange, views: Views) -> APIRouter:
         exchange.submit_demand(zone, batch)
         return Accepted(len(batch.customers) + len(batch.withdraw))
 
+    @router.post("/{zone}/loads")
+    async def submit_loads(zone: Zone, batch: LoadBatch) -> Accepted:
+        """Say how busy sectors were, as their cells measured it. If any part is wrong, none is applied."""
+        await exchange.loads.record(zone, batch.loads)
+        views.forget(zone)
+        return Accepted(len(batch.loads))
+
+    @router.get("/{zone}/returns")
+    async def zone_returns(
+        zone: Zone, start: datetime | None = None, end: datetime | None = None
+    ) -> ZoneReturns:
+        """What offload cost, and an estimate of what it saved. By default over the last 24 hours."""
+        return await views.sectors.returns(zone, start, end)
+
     @router.post("/{zone}/observations", status_code=202)
     async def submit_observations(zone: Zone, batch: ObservationBatch) -> Counted:
         """Say what customers got under an epoch's leases, before the next epoch has ended."""
@@ -151,7 +168,7 @@ def api_routes(exchange: Exchange, views: Views) -> APIRouter:
 
     @router.get("/{zone}/sectors")
     async def list_sectors(zone: Zone) -> list[SectorRow]:
-        """A sector can sleep when all its customers are offloaded. Those come first."""
+        """Each sector's customers and whether it may sleep; with [cells], its load and why it is open."""
         return (await views.overview(zone)).sectors
 
     @router.get("/{zone}/positions")

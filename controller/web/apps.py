@@ -72,6 +72,7 @@ def operator_app(exchange: Exchange) -> FastAPI:
     @app.get("/metrics", response_class=Response)
     async def metrics() -> Response:
         text = generate_latest(exchange.metrics.registry)
+        text += await asyncio.to_thread(generate_latest, await views.sectors.series())
         if settings.per_ap_metrics:
             text += await asyncio.to_thread(generate_latest, await views.per_ap_series())
         return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,14 +1,25 @@
 """Uvicorn as one task among others in the controller's event loop."""
 
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import structlog
 import uvicorn
 from starlette.types import ASGIApp
 
 from controller.files import InputError
+
+log = structlog.get_logger()
+
+MOST_CONNECTIONS = 256
+REQUEST_SECONDS = 10.0
+"""How long a caller may take over a request's head."""
+CROWDED_REQUEST_SECONDS = 1.0
+"""The same, once half of the connections are taken."""
 
 
 class Server(uvicorn.Server):
@@ -27,10 +38,13 @@ class Server(uvicorn.Server):
             server_header=False,
             lifespan="off",
             ws="none",
-            limit_concurrency=256,
+            limit_concurrency=MOST_CONNECTIONS,
             timeout_graceful_shutdown=2,
         )
         super().__init__(config)
+        self._section = section
+        self._waiting_since: dict[tuple[Any, object], float] = {}
+        self._was_full = False
         try:
             config.load()
         except OSError as error:
@@ -51,6 +65,30 @@ class Server(uvicorn.Server):
 
     async def run_until_told(self) -> None:
         await self.serve([self._listener])
+
+    async def on_tick(self, counter: int) -> bool:
+        if counter % 5 == 0:
+            self._drop_silent_callers(time.monotonic())
+        return await super().on_tick(counter)
+
+    def _drop_silent_callers(self, now: float) -> None:
+        """Uvicorn would wait for a request for ever, and a line that drops sends no goodbye."""
+        callers: list[Any] = list(self.server_state.connections)
+        if (is_full := len(callers) >= MOST_CONNECTIONS) and not self._was_full:
+            log.warning("http_port_full", section=self._section, connections=len(callers))
+        self._was_full = is_full
+        self._waiting_since = {
+            (caller, caller.cycle): self._waiting_since.get((caller, caller.cycle), now)
+            for caller in callers
+            if (caller.cycle is None or caller.cycle.response_complete)
+            and not caller.transport.get_write_buffer_size()
+        }
+        seconds = CROWDED_REQUEST_SECONDS if len(callers) > MOST_CONNECTIONS / 2 else REQUEST_SECONDS
+        silent = [caller for (caller, _), since in self._waiting_since.items() if now - since > seconds]
+        for caller in silent:
+            caller.transport.abort()
+        if silent:
+            log.info("silent_callers_dropped", section=self._section, callers=len(silent))
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:

@@ -15,12 +15,13 @@ from controller.exchange.exchange import Exchange
 from controller.exchange.faults import Fault
 from controller.exchange.metrics import BYTES_PER_MEGABIT
 from controller.exchange.rules.health import Health, make_health
-from controller.exchange.rules.overview import ApRow, Overview, make_overview
+from controller.exchange.rules.overview import ApRow, Overview, SectorRow, make_overview
 from controller.ledger import epochs, leases
 from controller.ledger.database import LedgerUnavailableError
 from controller.ledger.epochs import EpochSummary
 from controller.ledger.leases import LeaseRecord
 from controller.ledger.recent import Recent, read_recent
+from controller.web.sectors import SectorViews
 
 FRESH_SECONDS = 5
 LEASE_HISTORY_EPOCHS = 120
@@ -41,6 +42,9 @@ class ZoneStatus:
     spent_today_micros: int
     daily_cap_micros: int | None
     problems: list[str]
+    sectors_open: int | None = None
+    sectors_without_fresh_load: int | None = None
+    """These two need [cells]. The second counts those with an AP or a customer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,9 +55,13 @@ class ApDetail:
     faults: list[Fault]
 
 
+def _lacks_a_load(row: SectorRow) -> bool:
+    return bool(row.aps or row.customers) and row.load_source != "measured" and row.state != "always"
+
+
 class Views:
     def __init__(self, exchange: Exchange) -> None:
-        self._exchange = exchange
+        self._exchange, self.sectors = exchange, SectorViews(exchange)
         self._made: dict[str, tuple[int, float, Overview]] = {}
         self._making = asyncio.Lock()
         self._recent: dict[str, tuple[int, Recent]] = {}
@@ -69,7 +77,7 @@ class Views:
         async with self._making:
             now, made = time.monotonic(), self._made.get(name)
             if made is None or made[0] != zone.epoch or now - made[1] > FRESH_SECONDS:
-                epoch, books = zone.epoch, zone.books(now, looking=True)
+                epoch, books = zone.epoch, await exchange.loops[name].look()
                 standing = await asyncio.to_thread(epochs.read_standing, exchange.ledger, name)
                 overview = await asyncio.to_thread(make_overview, books, standing, exchange.settings)
                 made = self._made[name] = (epoch, now, overview)
@@ -78,7 +86,10 @@ class Views:
     async def status(self, zone: str) -> ZoneStatus:
         exchange, rules = self._exchange, self._exchange.settings.market
         overview = await self.overview(zone)
-        latest = await asyncio.to_thread(epochs.read_epochs, exchange.ledger, zone, 1)
+        latest, cells = (
+            await asyncio.to_thread(epochs.read_epochs, exchange.ledger, zone, 1),
+            overview.sectors,
+        )
         return ZoneStatus(
             zone=zone,
             role="standby" if exchange.loops[zone].leadership.term is None else "leader",
@@ -88,10 +99,12 @@ class Views:
             last_epoch=latest[0] if latest else None,
             aps=dict(Counter(row.state for row in overview.aps).most_common()),
             sectors=len(overview.sectors),
-            sectors_can_sleep=sum(row.offloaded == row.customers for row in overview.sectors),
+            sectors_can_sleep=sum(row.may_sleep for row in overview.sectors),
             spent_today_micros=overview.spent_today_micros,
             daily_cap_micros=rules.daily_cap_micros,
             problems=exchange.problems(),
+            sectors_open=sum(row.state != "idle" for row in cells) if exchange.settings.cells else None,
+            sectors_without_fresh_load=sum(map(_lacks_a_load, cells)) if exchange.settings.cells else None,
         )
 
     async def health(self, name: str) -> Health:

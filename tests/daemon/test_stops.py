@@ -79,10 +79,8 @@ def test_a_directive_that_the_broker_hangs_up_on_costs_only_its_own_ap(
                 protocol.topic("north", "hall", "bid"), protocol.encode(bid(99, 1, crowd, sequence))
             )
             controller.wait_epochs(1)
-        assert (
-            controller.metric("messages_dropped_total") >= 3
-            and len(controller.events("broker_connected")) == 3
-        )
+        assert controller.metric("messages_dropped_total") >= 3
+        assert 4 <= len(controller.events("broker_connected")) <= 6
         assert controller.events("message_too_large_for_broker")[0]["topic"].endswith("/hall/directive")
         assert sum(walker.phone.is_online for walker in fleet.city.walkers) > 18
     finally:

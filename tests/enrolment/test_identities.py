@@ -257,3 +257,30 @@ def test_only_the_gateway_speaks_for_the_gateway_and_it_hears_of_keys_and_revoca
         assert not operator.documents("tunnels")
     finally:
         market.broker.stop()
+
+
+def test_a_router_that_enrols_under_a_new_name_is_told_why_it_is_out_until_it_is_handed_its_bssid(
+    market, clients
+):
+    controller = market.controller
+    market.enrol("old", "--bssid", bssid(1), "--bssid", bssid(2)), market.enrol("new")
+    new = clients(market.ap_port, "#", tls=market.tls("new"))
+    controller.http.post("/v1/zones/north/demand", json=DEMAND)
+    assert winner(market, (new, "new", 1, 1)) is None
+    told = wait_for(lambda: new.documents("directive"), "the refusal")[-1]
+    assert told["shut"] == "bssid-taken" and not told.keys() & {"guests", "welcome", "settled_through"}
+    (event,) = controller.events("ap_left_out")
+    assert event["held_by"] == {bssid(1): "old"}
+
+    for words, complaint in (
+        ((bssid(1), "--to", "nwe"), "knows no AP named 'nwe'"),
+        ((bssid(1), bssid(9), "--to", "new"), f"no AP holds {bssid(9)}"),
+        (("06:00", "--to", "new"), "BSSID: "),
+    ):
+        assert complaint in controller.cli("hand-over", *words).output
+    done = controller.cli(*event["remedy"].partition("airlease ")[2].split())
+    assert done.output.startswith(f"{bssid(1)} has passed from old to new.")
+    assert winner(market, (new, "new", 1, 1)) == "new"
+    assert "from old to new" in controller.cli("hand-over", bssid(2).upper(), "--to", "new").output
+    assert controller.cli("revoke", "old").exit_code == 0
+    assert "was revoked" in controller.cli("hand-over", bssid(1), "--to", "old").output

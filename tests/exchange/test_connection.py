@@ -3,12 +3,14 @@ import subprocess
 from contextlib import asynccontextmanager
 
 import pytest
+from structlog.testing import capture_logs
 
 from controller.exchange import connection
 from controller.exchange.connection import Connection
 from controller.exchange.mqtt import Session
 from controller.settings.model import BrokerSettings
 from controller.simulation.demo import free_port
+from tests.support.link import Link
 from tests.support.servers import Mosquitto
 from tests.support.system import program
 
@@ -20,8 +22,8 @@ async def until(condition):
 
 
 @asynccontextmanager
-async def running(port, receive=print, **settings):
-    broker = Connection(BrokerSettings(port=port, **settings), ["t/#"], receive, lambda _: None, 0.05)
+async def running(port, receive=print, probe=None, **settings):
+    broker = Connection(BrokerSettings(port=port, **settings), ["t/#"], receive, lambda _: None, 0.05, probe)
     task = asyncio.create_task(broker.run())
     try:
         yield broker
@@ -71,7 +73,7 @@ def test_more_messages_than_there_are_identifiers_arrive_in_order(mosquitto):
     assert heard == sent
 
 
-def test_packets_may_be_cut_anywhere():
+def test_the_released_session_still_reads_packets_cut_anywhere():
     class Wire:
         written = b""
 
@@ -103,7 +105,7 @@ def test_a_password_is_sent_and_a_wrong_one_is_named(tmp_path):
         async with running(port, username="op", password="sésame") as broker:
             await until(lambda: broker.connected)
         async with running(port, username="op", password="barley") as broker:
-            await until(lambda: broker.problem == "the broker is unreachable: not authorised")
+            await until(lambda: broker.problem.endswith("Not authorized"))
 
     try:
         asyncio.run(run())
@@ -115,17 +117,12 @@ def test_a_password_is_sent_and_a_wrong_one_is_named(tmp_path):
     ("greeting", "cause"),
     [
         (b"", "it did not answer in time"),
-        (b"\x20\0", "what it sent is not MQTT 3.1.1"),
-        (
-            b"HTTP/1.1 400 Bad Request\r\n" + b"Server: something else\r\n" * 30,
-            "what it sent is not MQTT 3.1.1",
-        ),
-        (b"\x30\xff\xff\xff\xff\1", "what it sent is not MQTT 3.1.1"),
-        (b"\x20\2\0\1", "it does not speak MQTT 3.1.1"),
-        (b"\x20\2\0\0" + b"|\x90\3\0\1\x80", "it refused a subscription"),
+        (b"HTTP/1.1 400 Bad Request\r\n" + b"Server: something else\r\n" * 30, "it did not answer in time"),
+        (b"\x20\2\0\3", "[code:136] Server unavailable"),
+        (b"\x20\2\0\0" + b"|\x90\3\0\1\x80", "it refused a subscription to t/#"),
         (b"\x20\2\0\0" + b"|\x90\3\0\1\1", "it has stopped answering"),
     ],
-    ids=["mute", "short", "http", "long", "version", "subscription", "frozen"],
+    ids=["mute", "http", "unavailable", "subscription", "frozen"],
 )
 def test_a_server_that_is_no_working_broker_is_left_with_the_cause(greeting, cause, monkeypatch):
     monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.5)
@@ -146,3 +143,77 @@ def test_a_server_that_is_no_working_broker_is_left_with_the_cause(greeting, cau
             await until(lambda: broker.problem == f"the broker is unreachable: {cause}")
 
     asyncio.run(run())
+
+
+@pytest.fixture
+def link(mosquitto):
+    with Link(mosquitto.port) as made:
+        yield made
+
+
+def test_a_silent_link_is_reported_before_it_is_given_up_and_may_recover(link):
+    async def run():
+        async with running(link.port, probe=0.1) as broker:
+            await until(lambda: broker.answering)
+            link.silence()
+            await until(lambda: not broker.answering)
+            assert broker.connected and broker.problem == "the broker has stopped answering"
+            link.resume()
+            await until(lambda: broker.answering)
+            assert (broker.problem, link.connections) == (None, 1)
+
+    asyncio.run(run())
+
+
+def test_what_a_silent_link_lost_is_sent_again_in_the_order_of_time(link, mosquitto, clients):
+    listener, sent = clients(mosquitto.port, "out/#"), [b"declared" * 99, b"withdrawn", b"x" * 50]
+
+    async def run():
+        async with running(link.port) as broker:
+            await until(lambda: broker.connected)
+            link.silence()
+            broker.publish_event("out/x", b"only true when it was said", resend=False)
+            for payload in sent:
+                broker.publish_event("out/x", payload)
+            await until(lambda: sent[-1] in link.held)
+            link.drop()
+            assert await broker.flushed(60)
+            await until(lambda: len(listener.received) >= len(sent))
+
+    asyncio.run(run())
+    assert [payload for _, payload in listener.received] == sent
+
+
+def test_a_link_that_drops_twice_under_a_large_message_loses_nothing(link, mosquitto, clients):
+    listener, sent = clients(mosquitto.port, "out/#"), [bytes([n]) * 25_000 for n in b"abc"]
+
+    async def run():
+        async with running(link.port) as broker:
+            for payload in sent:
+                link.hangs_up_on = lambda data: b"bbbb" in data and link.connections <= 2
+                broker.publish_state("out/assignments", payload)
+                assert await broker.flushed(60) and broker.refusal is None
+            await until(lambda: len(listener.received) >= len(sent))
+
+    asyncio.run(run())
+    assert ([payload for _, payload in listener.received], link.connections) == (sent, 3)
+
+
+def test_a_topic_that_the_broker_hangs_up_on_is_named_and_costs_no_other(link, mosquitto, clients):
+    listener, link.hangs_up_on = clients(mosquitto.port, "out/#"), lambda data: b"out/barred" in data
+
+    async def run():
+        async with running(link.port) as broker:
+            for turn in b"123":
+                for topic in ("out/before", "out/barred", "out/after"):
+                    broker.publish_state(topic, bytes([turn]))
+                assert await broker.flushed(60)
+            assert broker.refusal == "the broker refuses messages on out/barred"
+            await until(lambda: len(set(listener.received)) == 6)
+
+    with capture_logs() as lines:
+        asyncio.run(run())
+    assert link.connections <= 5
+    assert [line["topic"] for line in lines if line["event"] == "message_refused_by_broker"] == [
+        "out/barred"
+    ] * 3

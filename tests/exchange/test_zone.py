@@ -102,7 +102,7 @@ def test_traffic_in_a_final_report_refines_the_next_market():
     desk = Desk()
     desk.close(1)
     desk.report("ap1", 1, 30, connected=True, final=True, octets=30 * 125_000)
-    assert desk.close(1).directives["ap1"].guests[0].demand_mbps == 1.5
+    assert desk.close(1).leases[0].seats[0].demand_mbps == 1.5
 
 
 @pytest.mark.parametrize(("declared_since", "mbps"), [(2, 1.5), (3, 3)])
@@ -116,7 +116,7 @@ def test_a_standby_carries_on_with_the_leaders_refined_demand(declared_since, mb
         [dataclasses.replace(demand(1), demand_mbps=declared_since)], (), standby.now + 1
     )
     standby.zone.restore(2, [(lease, Evidence())], standby.now)
-    assert standby.close(1).directives["ap1"].guests[0].demand_mbps == mbps
+    assert standby.close(1).leases[0].seats[0].demand_mbps == mbps
 
 
 @pytest.mark.parametrize(

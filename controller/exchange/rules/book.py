@@ -62,11 +62,19 @@ class Offer:
     received_at: float
     earlier_boot_id: str | None = None
 
+    def relays(self, customer: str, bssid: str) -> bool:
+        """Whether it passed on a beacon report of this customer's that names this BSSID."""
+        return any(name == customer and line.bssid == bssid for name, line in self.relayed)
+
 
 class BidBook:
-    def __init__(self, currency: str, epoch_seconds: float) -> None:
+    def __init__(self, currency: str, epoch_seconds: float, heartbeat_seconds: float = 0.0) -> None:
         self._currency = currency
-        self._life_seconds = BID_LIFE_EPOCHS * epoch_seconds
+        self._life_seconds = {
+            False: BID_LIFE_EPOCHS * epoch_seconds,
+            True: BID_LIFE_EPOCHS * (epoch_seconds + 1.1 * heartbeat_seconds),
+        }
+        """By whether the bid is a heartbeat."""
         self.offers: dict[str, Offer] = {}
 
     def enter(self, ap: str, bid: Bid, customer_of: Callable[[Station], str | None], now: float) -> None:
@@ -81,6 +89,8 @@ class BidBook:
             if bid.boot_id == last.earlier_boot_id or (same_boot and bid.sequence <= last.bid.sequence):
                 raise RefusedError("stale", "no newer than the last bid")
             earlier_boot_id = last.earlier_boot_id if same_boot else last.bid.boot_id
+        if bid.heartbeat:  # It lives too long to be an offer, or evidence of a link.
+            bid = replace(bid, capacity_mbps=0.0, stations=())
         known = [(customer, station) for station in bid.stations if (customer := customer_of(station))]
         # A customer with two addresses has one link to a radio, and an association is the better evidence.
         rates = {
@@ -98,4 +108,8 @@ class BidBook:
         )
 
     def expire(self, now: float) -> None:
-        self.offers = {ap: o for ap, o in self.offers.items() if now - o.received_at <= self._life_seconds}
+        self.offers = {
+            ap: o
+            for ap, o in self.offers.items()
+            if now - o.received_at <= self._life_seconds[o.bid.heartbeat]
+        }

@@ -57,9 +57,9 @@ class OpenLeases:
         carried, came = 0, before.came
         for usage in account.guests:
             carried += usage.down_bytes + usage.up_bytes
-        if lease.tunnelled:
-            usages = enumerate(account.guests[: len(lease.seats)])
-            came |= {seat for seat, usage in usages if usage.connected or usage.connected_seconds}
+        for n, (seat, usage) in enumerate(zip(lease.seats, account.guests, strict=False)):
+            if (usage.connected or usage.connected_seconds) and (lease.tunnelled or not seat.claimed):
+                came |= {n}
         told = (
             True,
             account.final,
@@ -69,7 +69,9 @@ class OpenLeases:
             account.cause,
         )
         seen = (before.witnessed, before.witnessed_up, before.excused)
-        self._evidence[key] = Evidence(*told, *seen, account.upload_mbps, came, before.gateway)
+        self._evidence[key] = Evidence(
+            *told, *seen, account.upload_mbps, came, before.gateway, before.unreached
+        )
         return lease
 
     def get(self, epoch: int, ap: str) -> Lease | None:
@@ -86,22 +88,23 @@ class OpenLeases:
         if found is None or (found[0].epoch, found[0].ap) in self.being_paid:
             return None
         lease, seat = found[0], found[0].seats[found[1]]
-        due_mbps = lease.upload_due_mbps(seat) if observation.direction == "up" else seat.demand_mbps
+        due_mbps = lease.upload_due_mbps(seat) if observation.direction == "up" else seat.due_mbps
         return *found, observation.share(due_mbps, MOST_SHARE)
 
     def observe(self, observation: Observation, excused: bool = False) -> Lease | None:
         if (found := self.find(observation)) is None:
             return None
         lease, seat, share = found
-        if observation.reachable or lease.seats[seat].claimed:  # Or the AP was sent one that it never named.
+        if observation.reachable or lease.seats[seat].claimed:
             shares, excuses = {seat: share}, frozenset([seat] if excused else [])
             is_up = observation.direction == "up"
             news = Evidence(
                 witnessed={} if is_up else shares, witnessed_up=shares if is_up else {}, excused=excuses
             )
-            self._evidence[lease.epoch, lease.ap] = self._evidence[
-                lease.epoch, lease.ap
-            ].with_observations_of(news)
+        else:
+            news = Evidence(unreached=frozenset([seat]))
+        key = (lease.epoch, lease.ap)
+        self._evidence[key] = self._evidence[key].with_observations_of(news)
         return lease
 
     def due(self, epoch: int, deadline_epochs: int) -> list[Settlement]:

@@ -118,6 +118,17 @@ class DemandBook:
         if abs(target - need.mbps) > WORTH_CHANGING * need.mbps:
             self.needs[customer] = replace(need, mbps=(need.mbps + target) / 2)
 
+    def refine_by_ap(self, customer: str, reported_mbps: float) -> None:
+        """On an AP's word alone, nobody needs more than was declared: that could rule out a smaller rival."""
+        if need := self.needs.get(customer):
+            self.refine(customer, min(reported_mbps, max(need.demand.demand_mbps, need.mbps)))
+
+    def refine_by_operator(self, customer: str, offered_mbps: float, delivered_mbps: float) -> None:
+        """Only upward, since an observation may cover a moment. Past the declared, by what got through."""
+        if need := self.needs.get(customer):
+            mbps = min(offered_mbps, max(need.demand.demand_mbps, delivered_mbps))
+            self.refine(customer, max(mbps, need.mbps))
+
     def adopt(self, customer: str, leased_mbps: float, leased_at: float) -> None:
         """Take over another controller's estimate, unless the operator has declared anew since."""
         need = self.needs.get(customer)

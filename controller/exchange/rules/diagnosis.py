@@ -18,6 +18,7 @@ from controller.ledger.trust import ORDINARY
 Reason = Literal[
     "paused",
     "other-zone",
+    "sector-idle",
     "walking",
     "daily-cap",
     "over-reserve",
@@ -27,6 +28,8 @@ Reason = Literal[
     "ap-left-out",
     "no-ap-in-range",
 ]
+
+_NOBODYS_FAULT = ("no-customer-in-range", "sector-idle")
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,13 +74,14 @@ def diagnose(books: Books, standing: Standing, frozen: Frozen, outcome: Outcome,
 
 def _kept_out(books: Books, standing: Standing, frozen: Frozen, waiting: set[str]) -> dict[str, Reason]:
     """Why each would have no link in the market. Each cause overrides those before it."""
-    barred = (books.offers[ap] for ap, why in frozen.left_out.items() if why != "no-customer-in-range")
+    barred = (books.offers[ap] for ap, why in frozen.left_out.items() if why not in _NOBODYS_FAULT)
     reasons: dict[str, Reason] = dict.fromkeys(waiting, "paused" if standing.paused else "no-ap-in-range")
     causes: dict[Reason, set[str]] = {
         "ap-left-out": {link.customer for offer in barred for link in offer.links},
         "backed-off": {*books.stuck, *(customer for customer, _ in books.blocked)},
         "daily-cap": set(frozen.capped),
         "walking": set(books.walkers),
+        "sector-idle": set(frozen.unneeded),
         "other-zone": set(standing.leased_elsewhere),
     }
     for reason, customers in () if standing.paused else causes.items():

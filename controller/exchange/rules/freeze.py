@@ -1,27 +1,30 @@
 """From the books at the close to the market that is cleared.
 
-Prices pass through untouched. Nothing else here may depend on one, or the auction would not be truthful.
+Prices pass through untouched. Nothing else here may depend on that of an AP in the market, or the auction
+would not be truthful.
 """
 
 import math
-from collections.abc import Collection, Container, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import chain, compress
 
 import numpy as np
 
-from ap_agent.protocol import MICROS, Tunnel, WelcomeTerms
+from ap_agent.protocol import MICROS, Directive, Tunnel, WelcomeTerms
 from controller.auction.columns import LinkColumns
 from controller.auction.market import AccessPoint, Customer, Market
 from controller.auction.mechanisms import MECHANISMS
 from controller.exchange.rules.book import Offer
+from controller.exchange.rules.cells import Cells
 from controller.exchange.rules.demand import Need
 from controller.exchange.rules.hearing import Hearing, hear
 from controller.exchange.rules.links import Pair, usable_links
 from controller.exchange.rules.reception import Lobby
-from controller.exchange.rules.screening import STRANGERS, Exclusion, screen
+from controller.exchange.rules.screening import SHUT_OUT, STRANGERS, Exclusion, screen
 from controller.exchange.rules.tunnels import is_gateways
+from controller.exchange.rules.valuing import Valuation
 from controller.exchange.rules.welcomes import Welcomed, posted_terms, welcomes_owed
 from controller.ledger.epochs import Standing
 from controller.ledger.settlement import Seat, micros_for
@@ -50,6 +53,13 @@ class Books:
     walkers: Collection[str] = ()
     hearing: Hearing | None = None
     """Of the offers and needs, if that has been worked out already."""
+    cells: Cells | None = None
+    directives: Mapping[str, Directive] = field(default_factory=dict)
+    """With `cells`, the last that each AP was sent."""
+
+    def was_awake(self, ap: str) -> bool:
+        """Whether it is known not to have been told to idle."""
+        return ap in self.directives and not self.directives[ap].idle_seconds
 
     def whereabouts(self, customer: str) -> tuple[str, str] | None:
         """The AP and radio that serve it now, under a welcome or else a lease."""
@@ -74,6 +84,8 @@ class Frozen:
     penalty: float = 1.0
     capped: Collection[str] = ()
     """The customers whom the daily cap kept out."""
+    unneeded: Collection[str] = ()
+    """The customers whose sectors need nothing."""
 
     def pay_share(self, ap: str) -> float:
         return pay_share(self.distrusted[ap], self.penalty) if ap in self.distrusted else 1.0
@@ -82,27 +94,41 @@ class Frozen:
 def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
     epoch, rules = standing.last_epoch + 1, settings.market
     left_out: dict[str, Exclusion] = {}
+    idle = books.cells.idle_aps if books.cells else ()
     for ap, offer in books.offers.items():
-        if reason := screen(offer, standing.members.get(ap), epoch, settings.enrolment.required):
+        reason = screen(offer, standing.members.get(ap), epoch, settings.enrolment.required)
+        if ap in idle and reason in (None, "nothing-offered"):
+            left_out[ap] = "sector-idle"
+        elif reason:
             left_out[ap] = reason
         elif ap in books.caught:
             left_out[ap] = "invented-guest"
     bidders = {ap: books.offers[ap] for ap in sorted(books.offers) if left_out.get(ap) not in STRANGERS}
     sellers = [ap for ap in bidders if ap not in left_out]
+    books = replace(books, lobby=_credible(books.lobby, bidders, left_out, standing.paused, rules))
 
     hearing = books.hearing or hear(books.offers, books.needs, books.now)
     unwanted = books.needs if standing.paused else chain(standing.leased_elsewhere, books.walkers)
-    links = usable_links(hearing, bidders, set(sellers), unwanted, books.blocked, books.stuck)
+    at_home = _at_home(books, standing, sellers)
+    links = usable_links(hearing, bidders, set(sellers), unwanted, chain(books.blocked, at_home), books.stuck)
     if settings.presence.gateway:
         links = _by_the_same_way_out(links, books)
+    valuation, unneeded = None, set[str]()
+    if books.cells:
+        hosts = {customer: place[0] for customer in books.needs if (place := books.whereabouts(customer))}
+        valuation = Valuation(books.cells, books.needs, hosts, links, settings)
+        links = valuation.of_the_wanted(links)
+        unneeded = books.needs.keys() - links.customers
     reserve = rules.reserve_per_hour
     cap = rules.daily_cap_micros
     left = math.inf if cap is None else max(0, cap - standing.spent_today_micros)
-    welcomed = welcomes_owed(books.lobby, bidders, settings, left, books.now)
+    wanted = (v for v in books.lobby.visits if v.ap not in idle or books.was_awake(v.ap))
+    lobby = replace(books.lobby, visits=[v for v in wanted if (v.customer, v.ap) not in at_home])
+    welcomed = welcomes_owed(lobby, bidders, settings, left, books.now)
     capped: set[str] = set()
     if cap is not None:
         budget = int(left) - sum(owed.amount_micros for owed in welcomed.values())
-        links, capped = _affordable(links, books, settings, budget)
+        links, capped = _affordable(links, books, settings, budget, valuation)
         if not MECHANISMS[rules.mechanism].truthful and links:
             # Gains do not bound a greedy payment, so each AP is held to an equal share of what is left.
             share = max(0, budget // len(_aps_of(links)) - 1) / MICROS * 3600 / rules.epoch_seconds
@@ -131,7 +157,40 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
     market = Market(
         rules.gain_per_hour, list(aps.values()), customers, links, reserve, rules.stay_gain_per_hour
     )
-    return Frozen(market, bidders, left_out, welcomed, posted_terms(settings), distrusted, penalty, capped)
+    if valuation:
+        market = valuation.applied_to(market, {ap: bidders[ap] for ap in sellers}, hearing)
+    terms = posted_terms(settings)
+    return Frozen(market, bidders, left_out, welcomed, terms, distrusted, penalty, capped, unneeded)
+
+
+def _at_home(books: Books, standing: Standing, sellers: Iterable[str]) -> set[Pair]:
+    """Customers, each with the APs of its own household, where it would have used the WiFi anyway."""
+    if not (books.cells and books.cells.households):
+        return set()
+    aps_of: dict[str, list[str]] = {}
+    for ap in {*sellers, *(visit.ap for visit in books.lobby.visits)} & standing.members.keys():
+        aps_of.setdefault(standing.members[ap].owner, []).append(ap)
+    return {(c, ap) for c, owner in books.cells.households.items() for ap in aps_of.get(owner, ())}
+
+
+def _credible(
+    lobby: Lobby,
+    bidders: Mapping[str, Offer],
+    left_out: Mapping[str, Exclusion],
+    paused: bool,
+    rules: MarketSettings,
+) -> Lobby:
+    """A disputed customer stays its leased AP's. After a restart, an AP that is shut now was shut before."""
+
+    def could_welcome(ap: str) -> bool:
+        if ap not in bidders or lobby.doors_known:
+            return ap in bidders
+        price, reserve = bidders[ap].bid.price_micros_per_hour / MICROS, rules.reserve_per_hour
+        return not (paused or left_out.get(ap) in SHUT_OUT or (reserve is not None and price > reserve))
+
+    visits = [visit for visit in lobby.visits if could_welcome(visit.ap)]
+    present = {c: v for c, v in lobby.present.items() if could_welcome(v.ap) and c not in lobby.disputed}
+    return replace(lobby, visits=visits, present=present)
 
 
 def _access_point(
@@ -201,7 +260,7 @@ def _by_the_same_way_out(links: LinkColumns, books: Books) -> LinkColumns:
 
 
 def _affordable(
-    links: LinkColumns, books: Books, settings: Settings, budget_micros: int
+    links: LinkColumns, books: Books, settings: Settings, budget_micros: int, valuation: Valuation | None
 ) -> tuple[LinkColumns, set[str]]:
     """Admit customers only while the most that they could cost still fits the budget. Returns the rest too.
 
@@ -211,6 +270,8 @@ def _affordable(
     rules = settings.market
 
     def gain(customer: str) -> float:
+        if valuation:
+            return valuation.most_gain(customer)
         own = books.needs[customer].demand.gain_per_hour
         return rules.gain_per_hour if own is None else own
 
@@ -219,8 +280,8 @@ def _affordable(
         most = gain + (rules.most_stay_gain if is_somewhere else 0)
         return micros_for(most * (1 + rules.incumbent_advantage), rules.epoch_seconds) + 1
 
-    dearest = max({need.demand.gain_per_hour or 0.0 for need in books.needs.values()} | {rules.gain_per_hour})
-    if len(books.needs) * worst_micros(dearest, True) <= budget_micros:
+    dearest = max(map(gain, links.customers), default=0.0)
+    if len(links.customers) * worst_micros(dearest, True) <= budget_micros:
         return links, set()
     linked = map(links.customers.__getitem__, np.unique(links.customer).tolist())
     refused = set()

@@ -71,13 +71,15 @@ def hear(offers: Mapping[str, Offer], needs: Mapping[str, Need], now: float) -> 
     customer = np.concatenate([seen_by, _numbers(number_of, map(attrgetter("customer"), links))])
     radio = np.concatenate([seen, own])
     source = np.concatenate([np.where(teller >= 0, BEACON_REPORT, SCAN), np.full(len(own), OWN)])
-    order = np.argsort((customer * len(radios) + radio) * 3 + source, kind="stable")
+    # The last of a source counts. Of beacon reports that is the best, so one AP cannot undo another's.
+    rate_mbps = np.concatenate([seen_mbps, _column(links, "rate_mbps")])
+    order = np.lexsort((rate_mbps, (customer * len(radios) + radio) * 3 + source))
     order = order[customer[order] >= 0]
     has_scan = np.zeros(len(customers), bool)
     has_scan[_numbers(number_of, scans)] = True
     return Hearing(
         *(customers, aps, names, number_of, ap_of_radio, has_scan, customer[order], radio[order]),
-        np.concatenate([seen_mbps, _column(links, "rate_mbps")])[order],
+        rate_mbps[order],
         source[order],
         np.concatenate([teller, ap_of_radio[own]])[order],
     )

@@ -17,7 +17,9 @@ from controller.files.demand import DEMAND, FINITE, Demand, DemandBatch, Label, 
 
 T = TypeVar("T")
 
-ZoneChannel = Literal["demand", "observations", "assignments", "welcomes", "peers", "tunnels", "gateway"]
+ZoneChannel = Literal[
+    "demand", "observations", "assignments", "welcomes", "peers", "tunnels", "gateway", "loads", "sleep"
+]
 Fate = Literal["counted", "late", "unmatched"]
 """Of an observation."""
 Refusal = Literal["too-large", "malformed", "rate", "retained", "stale", "full", "currency"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from controller.exchange.rules.freeze import Books
 from controller.exchange.rules.screening import screen
+from controller.exchange.rules.sectors import LoadSource
 from controller.ledger.epochs import Standing
 from controller.settings import Settings
 
@@ -22,6 +23,7 @@ class ApRow:
     earned_micros: int
     latitude: float | None
     longitude: float | None
+    sector: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,13 +31,24 @@ class SectorRow:
     sector: str
     customers: int
     offloaded: int
+    may_sleep: bool = False
+    """With no [cells], it may once all its customers are offloaded. The fields below need [cells]."""
+    state: str | None = None
+    """`idle`, or why it is open: `busy`, `sleep`, `hold`, `always` or `gain`."""
+    aps: int | None = None
+    load_source: LoadSource | None = None
+    measured_load: float | None = None
+    """The last, however late."""
+    estimated_load: float | None = None
+    """Without offload."""
+    estimated_offload_mbps: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Overview:
     aps: list[ApRow]
     sectors: list[SectorRow]
-    """Those with the fewest customers left on cellular come first. With none left, a sector can sleep."""
+    """The open and the busiest first; with no [cells], those with the fewest customers left on cellular."""
     customers: list[tuple[float, float, bool]]
     """Latitude, longitude, and whether offloaded."""
     paused: bool
@@ -43,7 +56,7 @@ class Overview:
 
 
 def make_overview(books: Books, standing: Standing, settings: Settings) -> Overview:
-    epoch = standing.last_epoch + 1
+    epoch, cells = standing.last_epoch + 1, books.cells
     guests = Counter(ap for ap, _ in books.seating.values())
     aps = []
     for ap in sorted(books.offers.keys() | standing.members.keys()):
@@ -54,6 +67,8 @@ def make_overview(books: Books, standing: Standing, settings: Settings) -> Overv
             state = screen(offer, member, epoch, settings.enrolment.required) or (
                 "invented-guest" if ap in books.caught else "leased" if guests[ap] else "bidding"
             )
+            if cells and ap in cells.idle_aps and state in ("bidding", "nothing-offered"):
+                state = "sector-idle"
         else:
             state = "offline"
         bid = offer.bid if offer else None
@@ -69,18 +84,49 @@ def make_overview(books: Books, standing: Standing, settings: Settings) -> Overv
                 earned_micros=member.earned_micros if member else 0,
                 latitude=bid.latitude if bid else None,
                 longitude=bid.longitude if bid else None,
+                sector=cells.sector_of.get(ap) if cells else None,
             )
         )
 
     demands = [need.demand for need in books.needs.values()]
-    present = Counter(demand.sector for demand in demands if demand.sector)
-    offloaded = Counter(demand.sector for demand in demands if demand.id in books.seating)
-    sectors = [SectorRow(sector, count, offloaded[sector]) for sector, count in present.items()]
-    sectors.sort(key=lambda row: (row.customers - row.offloaded, row.sector))
     # Four decimals are about ten metres, and sorting leaves no order by which to follow one customer.
     customers = sorted(
         (round(demand.latitude, 4), round(demand.longitude, 4), demand.id in books.seating)
         for demand in demands
         if demand.latitude is not None and demand.longitude is not None
     )
-    return Overview(aps, sectors, customers, standing.paused, standing.spent_today_micros)
+    return Overview(aps, _sectors(books), customers, standing.paused, standing.spent_today_micros)
+
+
+def _sectors(books: Books) -> list[SectorRow]:
+    cells = books.cells
+    present: Counter[str] = Counter()
+    offloaded: Counter[str] = Counter()
+    for customer, need in books.needs.items():
+        ap, _ = books.whereabouts(customer) or ("", "")
+        if sector := need.demand.sector or (cells.sector_of.get(ap) if cells else None):
+            present[sector] += 1
+            offloaded[sector] += customer in books.seating
+    if cells is None:
+        rows = [
+            SectorRow(name, count, offloaded[name], count == offloaded[name])
+            for name, count in present.items()
+        ]
+        return sorted(rows, key=lambda row: (row.customers - row.offloaded, row.sector))
+
+    rows, aps = [], Counter(cells.sector_of.values())
+    for name, state in cells.sectors.items():
+        mbps = cells.offloaded_mbps.get(name, 0.0)
+        loads = (state.source, state.reading.load if state.reading else None, state.load, round(mbps, 3))
+        rows.append(
+            SectorRow(
+                name,
+                present[name],
+                offloaded[name],
+                state.may_sleep(mbps),
+                state.why or "idle",
+                aps[name],
+                *loads,
+            )
+        )
+    return sorted(rows, key=lambda row: (row.state == "idle", -(row.estimated_load or 0)))

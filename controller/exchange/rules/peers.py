@@ -67,4 +67,4 @@ def _aged(need: Need, now: float) -> PeerDemand:
 
 
 def _plain(demand: Demand) -> Demand:
-    return Demand(*(getattr(demand, name) for name in _FIELDS))
+    return Demand(**{name: getattr(demand, name) for name in _FIELDS})

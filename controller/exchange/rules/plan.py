@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise, repeat
+from itertools import islice, pairwise, repeat
 
 import numpy as np
 
@@ -18,9 +18,18 @@ from ap_agent.protocol import (
     neighbour_of,
 )
 from controller.auction.columns import LinkColumns
-from controller.auction.market import Outcome
+from controller.auction.market import Assignment, Outcome
 from controller.exchange.rules.freeze import Books, Frozen
 from controller.exchange.rules.reception import Visit, dismissal
+from controller.exchange.rules.relief import (
+    CellPlan,
+    choose_doors,
+    home_sector,
+    plan_cells,
+    traffic_by_winner,
+)
+from controller.exchange.rules.screening import SHUT_OUT
+from controller.exchange.rules.sectors import offloaded_mbps
 from controller.exchange.rules.tunnels import Peer, identity_at, is_gateways
 from controller.ledger.epochs import EpochSummary, Mode, Standing
 from controller.ledger.settlement import Lease, Seat, micros_for
@@ -54,6 +63,7 @@ class Plan:
     budget_micros: int | None = None
     """What this leaves of the daily cap."""
     roster: Sequence[Peer] = ()
+    cells: CellPlan | None = None
 
 
 class Groundwork:
@@ -95,6 +105,8 @@ class Groundwork:
     def guest(self, seat: Seat, ap: str | None = None) -> Guest:
         likely = self._guests[seat.customer]
         guest = likely if likely.radio == seat.radio else self._guest(seat.customer, seat.radio)
+        if seat.declared_mbps:  # The AP shapes its guests to this, and is judged by it.
+            guest = replace(guest, demand_mbps=seat.declared_mbps)
         if ap and is_gateways(guest.identity):
             return replace(guest, identity=identity_at(guest.identity, ap))
         return guest
@@ -117,6 +129,9 @@ def make_plan(
     mode: Mode = "paused" if standing.paused else "shadow" if rules.shadow else "live"
     books, frozen = ground.books, ground.frozen
     won = _leases(term, epoch, ground, cleared.outcome, rules.epoch_seconds)
+    if cells := books.cells:
+        traffic = traffic_by_winner(frozen, cleared.outcome, cells)
+        won = {ap: replace(lease, sectors=traffic[ap]) for ap, lease in won.items()}
     leases = won if mode == "live" else {}
 
     moves: dict[str, Move] = {}
@@ -133,9 +148,13 @@ def make_plan(
 
     keys = {ap: offer.bid.tunnel_key for ap, offer in frozen.bidders.items() if offer.bid.tunnel_key}
     welcomes = [
-        Lease(term, epoch, ap, owed.seconds, 0, owed.amount_micros, owed.seats, True, tunnelled=ap in keys)
+        Lease(
+            term, epoch, ap, owed.seconds, 0, owed.amount_micros, owed.seats, True, tunnelled=owed.tunnelled
+        )
         for ap, owed in frozen.welcomed.items()
     ]
+    if cells:
+        welcomes = [replace(welcome, sectors=home_sector(welcome.ap, cells)) for welcome in welcomes]
     newcomers = _newcomers(ground, leases)
     dismissals = dict(books.lobby.dismissals)
     for customer, (visit, lost_at) in newcomers.items():
@@ -148,10 +167,17 @@ def make_plan(
 
     neighbours = _neighbours(ground, leases)
     everywhere = _cause_to_shut_every_door(mode, frozen, budget, rules)
+    directed = {ap: offer for ap, offer in frozen.bidders.items() if not _may_be_left_idle(ap, books)}
+    shut = {ap: _cause_to_shut(ap, ground, rules) or everywhere for ap in directed}
+    for_cells = None
+    if cells:
+        doors = choose_doors(frozen, cleared.outcome, cells, [ap for ap in shut if not shut[ap]])
+        for_cells = plan_cells(cells, offloaded_mbps(leases.values()), doors)
+        if frozen.terms:  # With no welcomes, links come from scans, which have to find the SSID.
+            shut |= {ap: "not-needed" for ap in shut if not shut[ap] and ap not in doors.opened}
     directives = {}
-    for ap, offer in frozen.bidders.items():
+    for ap, offer in directed.items():
         own, owed = leases.get(ap), frozen.welcomed.get(ap)
-        shut = _cause_to_shut(ap, ground, rules) or everywhere
         directives[ap] = Directive(
             term=term,
             epoch=epoch,
@@ -168,14 +194,15 @@ def make_plan(
             payment_micros=own.amount_micros if own else 0,
             earned_micros=standing.members[ap].earned_micros,
             settled_through=oldest_unsettled.get(ap, epoch) - 1,
-            welcome=None if shut else frozen.terms,
-            shut=shut,
+            welcome=None if shut[ap] else frozen.terms,
+            shut=shut[ap],
             dismissals=dismissals.get(ap, ()),
             welcomed=owed.macs if owed else (),
             welcome_payment_micros=owed.amount_micros if owed else 0,
             trust=frozen.distrusted.get(ap, 1.0),
             suspended_epochs=max(0, standing.members[ap].reputation.suspended_until_epoch - epoch),
             tunnel=books.tunnels.get(ap) if ap in keys else None,
+            idle_seconds=cells.rules.heartbeat_seconds if cells and ap in cells.idle_aps else 0.0,
         )
 
     summary = EpochSummary(
@@ -192,21 +219,36 @@ def make_plan(
         customers=len(books.needs),
         offloaded=len(cleared.outcome.assignments),
         moves=len(moves),
-        empty_sectors=len(cleared.outcome.empty_sectors),
+        empty_sectors=len(for_cells.may_sleep if for_cells else cleared.outcome.empty_sectors),
         demand_mbps=sum(customer.demand_mbps for customer in frozen.market.customers),
         offloaded_mbps=sum(seat.demand_mbps for lease in won.values() for seat in lease.seats),
         amount_micros=sum(lease.amount_micros for lease in won.values()),
         clearing_seconds=cleared.seconds,
         welcomes=sum(len(welcome.seats) for welcome in welcomes),
         welcome_micros=sum(welcome.amount_micros for welcome in welcomes),
+        idle=bool(cells and cells.is_idle),
     )
-    roster = _roster(keys, books, standing)
-    return Plan(summary, list(leases.values()), directives, moves, welcomes, newcomers, budget, roster)
+    # One idle AP stays on the roster, so that the gateway has something to answer and is known to be alive.
+    listed = {ap: key for ap, key in keys.items() if ap in directed} or dict(islice(keys.items(), 1))
+    roster = _roster(listed, books, standing)
+    return Plan(
+        summary, list(leases.values()), directives, moves, welcomes, newcomers, budget, roster, for_cells
+    )
+
+
+def _may_be_left_idle(ap: str, books: Books) -> bool:
+    """It has been told to idle, and has said nothing since."""
+    if not (books.cells and ap in books.cells.idle_aps and (last := books.directives.get(ap))):
+        return False
+    bid = books.offers[ap].bid
+    return bool(last.idle_seconds) and (last.boot_id, last.bid_sequence) == (bid.boot_id, bid.sequence)
 
 
 def _roster(keys: Mapping[str, str], books: Books, standing: Standing) -> list[Peer]:
-    """An AP whose lease has just ended is tallied even if it has stopped bidding."""
-    peers = {ap: Peer(ap) for ap in books.tunnels.keys() & {ap for ap, _ in books.seating.values()}}
+    """An AP is tallied even if it stops bidding its key, or a gap in its tallies would pass for an outage."""
+    leased = {ap for ap, seat in books.seating.values() if seat.identity or ap in books.tunnels}
+    keyless = {ap for ap, offer in books.offers.items() if ap in books.tunnels and not offer.bid.tunnel_key}
+    peers = {ap: Peer(ap) for ap in sorted(leased | keyless)}
     peers |= {ap: Peer(ap, key) for ap, key in keys.items()}
     peers |= {ap: Peer(ap, revoked=True) for ap, member in standing.members.items() if member.revoked}
     return list(peers.values())
@@ -224,7 +266,7 @@ def _newcomers(ground: Groundwork, leases: Mapping[str, Lease]) -> dict[str, tup
 
 
 def _cause_to_shut(ap: str, ground: Groundwork, rules: MarketSettings) -> str | None:
-    if (reason := ground.frozen.left_out.get(ap)) in ("drained", "suspended", "invented-guest"):
+    if (reason := ground.frozen.left_out.get(ap)) in SHUT_OUT:
         return reason
     price = ground.frozen.bidders[ap].bid.price_micros_per_hour / MICROS
     if rules.reserve_per_hour is not None and price > rules.reserve_per_hour * ground.frozen.pay_share(ap):
@@ -250,12 +292,10 @@ def _cause_to_shut_every_door(
 
 def _leases(term: int, epoch: int, ground: Groundwork, outcome: Outcome, seconds: float) -> dict[str, Lease]:
     seats: dict[str, list[Seat]] = {winner.ap: [] for winner in outcome.winners}
-    frozen, needs = ground.frozen, ground.books.needs
+    frozen = ground.frozen
     claims = {ap: {(link.customer, link.radio) for link in frozen.bidders[ap].links} for ap in seats}
     for a in outcome.assignments:
-        bssid, mbps = ground.bssids[a.ap, a.radio], ground.demand_mbps[a.customer]
-        upload_mbps, claimed = needs[a.customer].demand.upload_mbps, (a.customer, a.radio) in claims[a.ap]
-        seats[a.ap].append(Seat(a.customer, a.radio, bssid, mbps, None, upload_mbps, claimed))
+        seats[a.ap].append(_seat(a, (a.customer, a.radio) in claims[a.ap], ground))
     leases = {}
     for winner in outcome.winners:
         ap, offer = winner.ap, frozen.bidders[winner.ap].bid
@@ -264,6 +304,26 @@ def _leases(term: int, epoch: int, ground: Groundwork, outcome: Outcome, seconds
         claims_made = (offer.upload_mbps, frozen.pay_share(ap), believed_mbps, bool(offer.tunnel_key))
         leases[ap] = Lease(term, epoch, ap, seconds, bid, amount, tuple(seats[ap]), False, *claims_made)
     return leases
+
+
+def _seat(place: Assignment, is_named: bool, ground: Groundwork) -> Seat:
+    """With all that it will be judged by, so that nothing which changes later bears on its settlement."""
+    books, customer = ground.books, place.customer
+    need, offer = books.needs[customer], books.offers[place.ap]
+    bssid, mbps = ground.bssids[place.ap, place.radio], ground.demand_mbps[customer]
+    claimed = is_named or offer.relays(customer, bssid)
+    stays = customer in books.seating and books.seating[customer][0] == place.ap
+    return Seat(
+        customer,
+        place.radio,
+        bssid,
+        mbps,
+        upload_mbps=need.demand.upload_mbps,
+        claimed=claimed,
+        scanned=not claimed and need.scan_is_fresh(books.now),
+        identity=need.demand.identity if offer.bid.tunnel_key else None,
+        declared_mbps=need.demand.demand_mbps if stays and mbps < need.demand.demand_mbps else None,
+    )
 
 
 def _neighbours(ground: Groundwork, leases: Mapping[str, Lease]) -> dict[str, tuple[Neighbour, ...]]:

@@ -46,6 +46,10 @@ class Lobby:
     dismissals: Mapping[str, tuple[Dismissal, ...]] = field(default_factory=dict)
     exhausted: Collection[str] = ()
     """The APs that have had their welcomes for this hour."""
+    doors_known: bool = True
+    """Whether this controller sent the last directives, and so knew which APs could welcome anybody."""
+    disputed: Collection[str] = ()
+    """The customers whose leased AP says that they are still there, though another claims a welcome."""
 
 
 def dismissal(mac: str, seconds: float, epoch_seconds: float) -> Dismissal:
@@ -87,6 +91,7 @@ class Reception:
         self._recorded: set[tuple[str, str]] = set()
         self._opened_at = -math.inf
         self._budget_micros = math.inf
+        self._doors_known = False
 
     def hear(self, ap: str, stations: Iterable[Station], now: float) -> list[tuple[Verdict, str]]:
         """Take in the stations that an AP now serves under welcomes. Returns a verdict on each new one."""
@@ -144,11 +149,14 @@ class Reception:
             {customer: self._rests.next_seconds(customer, now) for customer in present},
             {ap: self.dismissals(ap, now) for ap in self._dismissed},
             self._ap_limit.reached(now),
+            self._doors_known,
         )
 
-    def open_epoch(self, closed_at: float, budget_micros: int | None = None) -> None:
+    def open_epoch(
+        self, closed_at: float, budget_micros: int | None = None, doors_known: bool = False
+    ) -> None:
         """A close has recorded the welcomes up to then, and left this much of the daily cap."""
-        self._opened_at = closed_at
+        self._opened_at, self._doors_known = closed_at, doors_known
         self._budget_micros = math.inf if budget_micros is None else budget_micros
         visits, self._visits, self._recorded = self._visits, {}, set()
         for visit in (visit for own in visits.values() for visit in own.values()):

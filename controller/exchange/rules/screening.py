@@ -16,10 +16,13 @@ Exclusion = Literal[
     "invented-guest",
     "nothing-offered",
     "no-customer-in-range",
+    "sector-idle",
 ]
 
 STRANGERS: frozenset[Exclusion] = frozenset({"not-enrolled", "revoked", "bssid-taken", "too-many-bssids"})
-"""Nothing in such a bid is believed, and it gets no directive."""
+"""Nothing in such a bid is believed, and its directive says only why."""
+SHUT_OUT: frozenset[Exclusion] = frozenset({"drained", "suspended", "invented-guest", "sector-idle"})
+"""Such an AP is told to welcome nobody."""
 
 
 def unclaimed(

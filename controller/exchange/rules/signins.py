@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ap_agent.protocol import MAX_STATIONS, Bid, Station, Tunnel
-from controller.exchange.rules.tunnels import Tally, is_gateways, token_at
+from controller.exchange.rules.tunnels import SignIn, Tally, is_gateways, token_at
 from controller.ledger.settlement import GatewayView
 
 MEMORY_SECONDS = 600.0
@@ -30,17 +30,30 @@ class SignIns:
         self._last: dict[str, _Whereabouts] = {}
         self._tokens: dict[tuple[str, str], tuple[str, float]] = {}
         """By AP and token: the customer, and when the gateway last saw it there."""
+        self._nonces: dict[str, float] = {}
         self._unexplained: dict[str, set[str]] = {}
         self._doubted: dict[str, set[str]] = {}
         """What was unexplained at the last close. Its tally comes after any sign-in that could explain it."""
         self._watched: dict[str, tuple[int, float]] = {}
         """For each AP, its last tally's epoch, and since when its tallies have been whole and unbroken."""
 
+    def is_news(self, sign_in: SignIn, now: float) -> bool:
+        """True only the first time that it is asked of one message."""
+        if sign_in.nonce in self._nonces:
+            return False
+        if sign_in.nonce:
+            self._nonces[sign_in.nonce] = now
+        return True
+
+    def is_repeat(self, tally: Tally, epoch: int) -> bool:
+        """QoS 1 may deliver a tally again, however much later."""
+        return tally.ap in self._watched and epoch <= self._watched[tally.ap][0]
+
     def note(self, customer: str, ap: str, ended: bool, since: float, now: float) -> None:
         self._tokens[ap, token_at(customer, ap)] = (customer, now)
         last = self._last.get(customer)
-        if ended and last and last.ap != ap:
-            return
+        if last and last.ap != ap and (ended or (since < last.since and not last.ended)):
+            return  # It has signed in elsewhere since.
         stayed = last and last.ap == ap and (ended or not last.ended)
         self._last[customer] = _Whereabouts(ap, last.since if last and stayed else since, ended)
 
@@ -67,7 +80,9 @@ class SignIns:
     def view(self, tally: Tally, seated: Sequence[str], now: float) -> GatewayView:
         """Of a lease whose seats hold these customers, once `take_tally` has had the tally."""
         seen = (self._tokens.get((tally.ap, token_at(c, tally.ap)), (c, -math.inf)) for c in seated)
-        absent = frozenset(seat for seat, (_, at) in enumerate(seen) if now - at >= self._recent_seconds)
+        absent = frozenset(
+            seat for seat, (c, at) in enumerate(seen) if is_gateways(c) and now - at >= self._recent_seconds
+        )
         carried = sum(stay.down_bytes + stay.up_bytes for stay in tally.guests if stay.customer in seated)
         return GatewayView(tally.linked, carried, absent)
 
@@ -82,6 +97,7 @@ class SignIns:
         self._tokens = {
             key: seen for key, seen in self._tokens.items() if now - seen[1] < self._memory_seconds
         }
+        self._nonces = {nonce: at for nonce, at in self._nonces.items() if now - at < self._memory_seconds}
         known = {customer for customer, _ in self._tokens.values()}
         self._last = {customer: last for customer, last in self._last.items() if customer in known}
 

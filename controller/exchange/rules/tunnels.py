@@ -52,6 +52,8 @@ class SignIn:
     customer: Customer
     ap: Name
     state: Literal["in", "out", "revoked"] = "in"
+    nonce: Annotated[str, Field(max_length=32)] | None = None
+    """Tells a repeat of this message from a new sign-in at the same AP."""
 
 
 @dataclass(frozen=True, slots=True)

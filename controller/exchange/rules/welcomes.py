@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ap_agent.protocol import MICROS, WelcomeTerms
 from controller.auction.records import record
 from controller.exchange.rules.book import Offer
 from controller.exchange.rules.reception import Lobby
+from controller.exchange.rules.tunnels import is_gateways
 from controller.ledger.settlement import Seat, micros_for
 from controller.settings import Settings
 
@@ -22,6 +24,11 @@ class Welcomed:
     macs: tuple[str, ...]
     seconds: float
     amount_micros: int
+
+    @property
+    def tunnelled(self) -> bool:
+        """By the guests' sign-ins, and not by the key in the AP's last bid."""
+        return all(seat.identity for seat in self.seats)
 
 
 def posted_terms(settings: Settings) -> WelcomeTerms | None:
@@ -51,6 +58,8 @@ def welcomes_owed(
         next_arrival[visit.customer] = visit.arrived_at
         bssid = next((r.bssid for r in bidders[visit.ap].bid.radios if r.name == visit.station.radio), "")
         seat = Seat(visit.customer, visit.station.radio, bssid, rules.mbps, seconds=seconds)
+        if settings.presence.gateway and is_gateways(visit.station.identity):
+            seat = replace(seat, identity=visit.station.identity)
         by_ap.setdefault(visit.ap, []).append((seat, visit.station.mac))
 
     owed = {}

@@ -1,10 +1,14 @@
 """One zone's running state, and what each message does to it."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 from ap_agent.protocol import MAX_GUESTS, Account, Bid, Directive, Report, Station
+from controller.exchange.rules import mirror
 from controller.exchange.rules.book import BidBook
+from controller.exchange.rules.cells import CellBooks, Cells
 from controller.exchange.rules.delivery import SETTLE_AFTER_EPOCHS, OpenLeases
 from controller.exchange.rules.demand import DemandBook, presence_id
 from controller.exchange.rules.freeze import Books, Seating
@@ -13,13 +17,14 @@ from controller.exchange.rules.hearing import Hearing, hear
 from controller.exchange.rules.links import BAD_SHARE, LinkHealth
 from controller.exchange.rules.messages import Fate, Observation, Placement, Welcome
 from controller.exchange.rules.plan import Plan
-from controller.exchange.rules.reception import Reception
+from controller.exchange.rules.reception import Lobby, Reception
+from controller.exchange.rules.sectors import CellNews
 from controller.exchange.rules.signins import SignIns
 from controller.exchange.rules.throttle import Throttle
 from controller.exchange.rules.tunnels import GatewayNews, Tally
 from controller.exchange.rules.walkers import Walkers, aps_near
 from controller.files.demand import Demand
-from controller.ledger.settlement import Evidence, Lease, Seat
+from controller.ledger.settlement import WHOLE_RATE, Evidence, Lease, Seat
 from controller.settings import Settings
 
 PRESENCE_EPOCHS = 4
@@ -38,12 +43,13 @@ class Counters(Protocol):
 
 class Zone:
     def __init__(self, name: str, settings: Settings, metrics: Counters) -> None:
-        rules, limits = settings.market, settings.limits
+        rules, limits, cells = settings.market, settings.limits, settings.cells
         self.name = name
         self._rules, self._presence, self._metrics = rules, settings.presence, metrics
         self._welcoming = settings.welcome.rate_per_hour is not None and not rules.shadow
         self.throttle = Throttle(limits.messages_per_epoch, limits.aps_per_zone, rules.epoch_seconds)
-        self.bids = BidBook(rules.currency, rules.epoch_seconds)
+        self.bids = BidBook(rules.currency, rules.epoch_seconds, cells.heartbeat_seconds if cells else 0.0)
+        self.cells = CellBooks(cells, settings) if cells else None
         self.demand = DemandBook(limits.customers_per_zone)
         self.leases, self.welcomes = OpenLeases(), OpenLeases(rules.epoch_seconds)
         self.reception = Reception(settings, self.demand.customer_of)
@@ -58,14 +64,19 @@ class Zone:
         self._handovers = Handovers({}, {})
         self._connected: set[str] = set()
         self._connected_before: set[str] = set()
+        self._introduced: Counter[str] = Counter()
+        self._staying: set[str] = set()
+        """The customers who, by their leased AP's latest word, are connected to it."""
         self._report_sequences: dict[str, tuple[str, int]] = {}
 
     def enter_bid(self, ap: str, bid: Bid, now: float) -> dict[str, Directive]:
         """Returns the directives that the bid revises."""
         if self._presence.gateway:
             bid = self.sign_ins.vetted(ap, bid, now)
+        elif bid.tunnel_key:  # With no gateway to speak, every lease would seem to fall in an outage.
+            bid = mirror.replace(bid, tunnel_key=None)
         if self._presence.realms:
-            self._note_presence(bid.stations[:MAX_GUESTS], now)
+            self._note_presence(ap, bid.stations[:MAX_GUESTS], now)
         self.bids.enter(ap, bid, self.demand.customer_of, now)
         self._metrics.count("bids", self.name)
         return self._receive_newcomers(ap, bid, now) if self._welcoming else {}
@@ -90,6 +101,8 @@ class Zone:
 
     def hear_gateway(self, news: GatewayNews, now: float) -> None:
         for sign_in in news.sign_ins:
+            if not self.sign_ins.is_news(sign_in, now):
+                continue
             customer, ended = sign_in.customer, sign_in.state != "in"
             self.sign_ins.note(customer, sign_in.ap, ended, now, now)
             self._note_sign_in(customer, sign_in.ap, now)
@@ -97,7 +110,11 @@ class Zone:
                 self.sign_ins.forget(customer)
                 self.demand.apply((), [self.demand.customer_known_as(customer) or customer], now)
         for tally in news.tallies:
+            if self.sign_ins.is_repeat(tally, news.epoch):
+                continue
             self.sign_ins.take_tally(tally, news.epoch, now)
+            if self.cells:
+                self.cells.take_tally(tally, self.leases.get(news.epoch - 1, tally.ap), now)
             for stay in tally.guests:
                 if not stay.ended:
                     self._note_sign_in(stay.customer, tally.ap, now)
@@ -116,7 +133,13 @@ class Zone:
         pair, is_bad = (observation.customer, lease.ap), share < BAD_SHARE
         if is_bad:
             self.links.block(pair, now)
-        book.observe(observation, is_bad and lease.seats[seat].claimed and self.links.excuse(pair, now))
+        own = lease.seats[seat]
+        answers_for = own.claimed or (own.scanned and observation.reachable)
+        excused = is_bad and answers_for and self.links.excuse(pair, now)
+        book.observe(observation, excused or _is_overbooked(lease, own, observation))
+        if self._rules.refine_demand and observation.direction == "down" and not lease.welcome:
+            rates = (observation.offered_mbps or 0, observation.delivered_mbps or 0)
+            self.demand.refine_by_operator(observation.customer, *rates)
         return "counted"
 
     def senders(self, now: float) -> Collection[str]:
@@ -162,7 +185,8 @@ class Zone:
         if self._rules.settle_seconds and not looking:
             hearing = hear(self.bids.offers, self.demand.needs, now)
             walkers = self._review_walkers(hearing, now)
-        lobby, stuck = self.reception.lobby(now), self.links.stuck.waiting(now)
+        lobby = self._hear_the_leased_aps(self.reception.lobby(now), looking, now)
+        stuck = self.links.stuck.waiting(now)
         blocked = {
             pair for pair, until in self.links.blocked.items() if until > now
         } | self.reception.shunned()
@@ -171,6 +195,28 @@ class Zone:
         return Books(
             now, offers, needs, self.seating(now), blocked, stuck, lobby, tunnels, caught, walkers, hearing
         )
+
+    def with_cells(self, books: Books, news: CellNews, now: float) -> Books:
+        """`now` is when the news was read."""
+        cells = self.cells.review(news, books.offers, books.needs, now) if self.cells else None
+        return replace(books, cells=cells, directives=dict(self._handovers.directives))
+
+    def wake(self, cells: Cells, term: int, now: float) -> dict[str, Directive]:
+        """For the idle APs that are needed now, so that their bids are in by the close."""
+        woken = {}
+        for ap, last in self._handovers.directives.items():
+            if last.idle_seconds and ap not in cells.idle_aps and (offer := self.bids.offers.get(ap)):
+                woken[ap] = self._handovers.revise(
+                    ap,
+                    term=term,
+                    epoch=self.epoch,
+                    boot_id=offer.bid.boot_id,
+                    bid_sequence=offer.bid.sequence,
+                    bid_age_seconds=round(now - offer.received_at, 4),
+                    welcomed=(),
+                    idle_seconds=0.0,
+                )
+        return woken
 
     def open_epoch(self, plan: Plan, closed_at: float) -> None:
         """The plan is in the ledger."""
@@ -184,12 +230,20 @@ class Zone:
             self.leases.add(lease, Evidence())
         for welcome in plan.welcomes:
             self.welcomes.add(welcome, Evidence())
-        self.reception.open_epoch(closed_at, plan.budget_micros)
+        self.reception.open_epoch(closed_at, plan.budget_micros, bool(plan.directives))
         for visit, lost_at in plan.newcomers.values():
             self.reception.conclude(visit, lost_at, closed_at)
             self._metrics.count("unplaced", self.name, by=lost_at is not None)
         self._seat(plan.summary.epoch, plan.leases, closed_at)
-        self._handovers = Handovers(plan.directives, plan.moves)
+        idle = {}
+        if self.cells and plan.cells:
+            self.cells.doors.note_close(plan.cells.doors, closed_at)
+            idle = {
+                ap: d
+                for ap, d in self._handovers.directives.items()
+                if d.idle_seconds and ap in plan.cells.cells.idle_aps
+            }
+        self._handovers = Handovers(idle | dict(plan.directives), plan.moves)
 
     def restore(self, epoch: int, stored: Sequence[tuple[Lease, Evidence]], opened_at: float) -> None:
         """Catch up with the ledger, where another controller, or a write that seemed to fail, changed it."""
@@ -204,11 +258,35 @@ class Zone:
                 for customer, (_, seat) in self._seating.items():
                     self.demand.adopt(customer, seat.demand_mbps, opened_at)
 
-    def _seat(self, epoch: int, leases: Iterable[Lease], opened_at: float) -> None:
+    def _seat(self, epoch: int, leases: Sequence[Lease], opened_at: float) -> None:
+        if self.cells:
+            self.cells.sectors.note_leases(epoch, leases, opened_at)
         self.epoch, self._opened_at = epoch, opened_at
         self.sign_ins.open_epoch(opened_at)
+        self._introduced.clear()
+        before = self._seating
         self._seating = {seat.customer: (lease.ap, seat) for lease in leases for seat in lease.seats}
+        self._staying = {
+            c for c in self._staying & self._seating.keys() if before[c][0] == self._seating[c][0]
+        }
         self._connected_before, self._connected = self._connected, set()
+
+    def _hear_the_leased_aps(self, lobby: Lobby, looking: bool, now: float) -> Lobby:
+        """A welcome says that a customer has left its leased AP. With no sign-in, that AP has a say."""
+        seating, disputed = self.seating(now), set()
+        for visit in lobby.visits:
+            customer = visit.customer
+            ap, seat = seating.get(customer, (visit.ap, None))
+            if seat is None or ap == visit.ap:
+                continue
+            if customer in self._staying and not seat.identity:
+                disputed.add(customer)
+            elif lobby.doors_known and not looking and customer not in self._connected:
+                links = self.bids.offers[ap].links if ap in self.bids.offers else ()
+                is_in_range = seat.scanned or any(link.customer == customer for link in links)
+                if seat.identity or not is_in_range:
+                    self.links.missed((customer, ap), now)
+        return replace(lobby, disputed=disputed)
 
     def _review_walkers(self, hearing: Hearing, now: float) -> set[str]:
         offers = self.bids.offers
@@ -216,12 +294,18 @@ class Zone:
         self.reception.keep_away(walkers, aps_near(offers, hearing), self._rules.settle_seconds, now)
         return walkers
 
-    def _note_presence(self, stations: Iterable[Station], now: float) -> None:
+    def _note_presence(self, ap: str, stations: Iterable[Station], now: float) -> None:
+        """An AP may add only so many customers in an epoch, or it could fill the zone with invented ones."""
         rules, seconds = self._presence, PRESENCE_EPOCHS * self._rules.epoch_seconds
         for station in stations:
             if station.identity and (customer := presence_id(station.identity, rules.realms)):
-                demand = Demand(customer, rules.demand_mbps, identity=station.identity, ttl_seconds=seconds)
-                self.demand.note_presence(station, demand, now)
+                is_new = self.demand.customer_of(station) is None
+                self._introduced[ap] += is_new
+                if not is_new or self._introduced[ap] <= MAX_GUESTS:
+                    demand = Demand(
+                        customer, rules.demand_mbps, identity=station.identity, ttl_seconds=seconds
+                    )
+                    self.demand.note_presence(station, demand, now)
 
     def _note_sign_in(self, customer: str, ap: str, now: float) -> None:
         epochs = SIGNED_IN_EPOCHS if self.sign_ins.is_at(customer, ap) else PRESENCE_EPOCHS
@@ -240,8 +324,9 @@ class Zone:
                     self._refine_seat(lease, seat, stay.seconds, stay.down_bytes, stay.up_bytes)
 
     def _identity(self, seat: Seat) -> str:
+        """A lease that an earlier release made does not record it."""
         need = self.demand.needs.get(seat.customer)
-        return (need and need.demand.identity) or seat.customer
+        return seat.identity or (need and need.demand.identity) or seat.customer
 
     def _receive_newcomers(self, ap: str, bid: Bid, now: float) -> dict[str, Directive]:
         """A standby knows no directive. It follows welcomes all the same, to pay them if it takes over."""
@@ -255,10 +340,8 @@ class Zone:
             if station.welcomed_seconds is not None
             and seating.get(self.demand.customer_of(station) or "", (None,))[0] != ap
         ]
-        for verdict, name in self.reception.hear(ap, stations, now):
+        for verdict, _ in self.reception.hear(ap, stations, now):
             self._metrics.count("newcomers", self.name, verdict)
-            if directive and verdict == "welcomed" and name in seating and name not in self._connected:
-                self.links.missed((name, seating[name][0]), now)
         if directive and stations:
             dismissals = self.reception.dismissals(ap, now)
             if {d.mac for d in dismissals} - {d.mac for d in directive.dismissals}:
@@ -279,6 +362,8 @@ class Zone:
             elif customer not in self._connected_before:
                 self._metrics.count("steering", self.name, "joined")
         self._connected |= here
+        self._staying.difference_update(seat.customer for seat in lease.seats)
+        self._staying |= here
         return self._handovers.acknowledged([seat.customer for seat in lease.seats], here)
 
     def _refine(self, lease: Lease, account: Account) -> None:
@@ -288,4 +373,12 @@ class Zone:
     def _refine_seat(self, lease: Lease, seat: Seat, seconds: float, down_bytes: int, up_bytes: int) -> None:
         if seconds >= lease.seconds / 2:
             megabits = (down_bytes + (up_bytes if seat.upload_mbps is None else 0)) * 8 / 1e6
-            self.demand.refine(seat.customer, megabits / seconds)
+            refine = self.demand.refine if lease.tunnelled else self.demand.refine_by_ap
+            refine(seat.customer, megabits / seconds)
+
+
+def _is_overbooked(lease: Lease, seat: Seat, observation: Observation) -> bool:
+    """The guest got what was planned for it, and the AP had not offered enough for all that is due."""
+    if seat.declared_mbps is None or observation.share(seat.demand_mbps) < WHOLE_RATE:
+        return False
+    return sum(other.due_mbps for other in lease.seats) > (lease.capacity_mbps or 0)

@@ -19,7 +19,7 @@ export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString("e
 /** Which of the legend's three colours an AP's state takes. */
 export function stateClass(state) {
   if (state === "leased") return "leased";
-  return ["bidding", "nothing-offered", "offline"].includes(state) ? "bidding" : "fault";
+  return ["bidding", "nothing-offered", "sector-idle", "offline"].includes(state) ? "bidding" : "fault";
 }
 
 /** Each column is a heading, a function from a row to its cell, and a class or a function giving one. */

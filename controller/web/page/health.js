@@ -4,6 +4,7 @@ import { byId, element, fillTable, money, number, stateClass } from "./elements.
 
 const REASONS = {
   "paused": "The market is paused",
+  "sector-idle": "Their sector needs nothing",
   "other-zone": "Leased in another zone",
   "walking": "On the move",
   "daily-cap": "The daily cap is reached",

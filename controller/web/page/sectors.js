@@ -4,7 +4,15 @@ const MOST_ROWS = 200;
 
 let sectors = [];
 
-const verdict = (row) => (row.offloaded === row.customers ? "can sleep" : "awake");
+const OPEN = { busy: "busy", sleep: "open for sleep", hold: "held open", always: "always open", gain: "open" };
+
+const verdict = (row) => (row.may_sleep ? "can sleep" : (OPEN[row.state] ?? row.state ?? "awake"));
+const percent = (load) => (load === null ? "none" : `${Math.round(100 * load)}%`);
+
+const LOADS = [
+  ["Load", (row) => percent(row.measured_load) + (row.load_source === "usual" ? ", late" : ""), "number"],
+  ["Without offload (estimate)", (row) => percent(row.estimated_load), "number"],
+];
 
 function draw() {
   const wanted = byId("sector-search").value.trim().toLowerCase();
@@ -13,7 +21,8 @@ function draw() {
   byId("sector-count").textContent = rows.length ? cut + number(rows.length) : "";
   fillTable(byId("sectors"), [
     ["Sector", (row) => row.sector],
-    ["State", verdict, (row) => (row.offloaded === row.customers ? "leased" : "")],
+    ["State", verdict, (row) => (row.may_sleep ? "leased" : "")],
+    ...(sectors[0]?.state ? LOADS : []),
     ["Customers", (row) => number(row.customers), "number"],
     ["Offloaded", (row) => number(row.offloaded), "number"],
     ["On cellular", (row) => number(row.customers - row.offloaded), "number"],
