@@ -3,17 +3,30 @@
 FreeRADIUS posts a form and gets attributes back. Only 401 makes it reject; on any other failure it is silent.
 """
 
-import hashlib
 import hmac
 import json
 import re
 import time
-from collections import OrderedDict
-from collections.abc import Awaitable, Callable, Mapping, MutableMapping
+from collections import OrderedDict, defaultdict
+from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any
+from urllib.parse import unquote
 
 import structlog
 
+from controller.gateway.aaa_accounting import AccountingRequests
+from controller.gateway.accounting import Accounting, RadiusSession
+from controller.gateway.forms import (
+    Attributes,
+    Form,
+    carrier_session_id,
+    literal,
+    printable,
+    sender,
+    split_name,
+    station_mac,
+)
+from controller.gateway.realms import Realms, Route
 from controller.gateway.settings import GatewaySettings
 from controller.gateway.signin import Desk, Proof, UnavailableError
 
@@ -21,25 +34,29 @@ log = structlog.get_logger()
 
 RESULTS = ("accepted", "rejected", "unanswered")
 REMEMBERED_PACKETS = 16_384
-_STOP = "2"
 
 Message = MutableMapping[str, Any]
 App = Callable[
     [Message, Callable[[], Awaitable[Message]], Callable[[Message], Awaitable[None]]], Awaitable[None]
 ]
-Form = Mapping[str, str]
-Attributes = dict[str, str | list[str] | None]
 
 
 class _BadCredentialsError(Exception):
     pass
 
 
-def aaa_app(desk: Desk, settings: GatewaySettings, secret: str, count: Callable[[str], None]) -> App:
+def aaa_app(
+    desk: Desk,
+    settings: GatewaySettings,
+    secret: str,
+    count: Callable[[str], None],
+    accounting: Accounting | None = None,
+) -> App:
     """`count` gets one of RESULTS for each authentication that ends."""
-    clerk = _Clerk(desk, settings, count)
+    realms, accounting = Realms(settings), accounting or Accounting()
+    clerk, usage = _Clerk(desk, realms, count, accounting), AccountingRequests(desk, realms, accounting)
     questions = {
-        ask.__name__: ask for ask in (clerk.route, clerk.password, clerk.admit, clerk.failed, clerk.account)
+        ask.__name__: ask for ask in (clerk.route, clerk.password, clerk.admit, clerk.failed, usage.account)
     }
     prefix = f"/{secret}".encode()
 
@@ -52,7 +69,7 @@ def aaa_app(desk: Desk, settings: GatewaySettings, secret: str, count: Callable[
             message = await receive()
             body, more = body + message.get("body", b""), message.get("more_body", False)
         try:
-            return 200, await questions[name](dict(re.findall(r"(\w+)=([^&]*)", body.decode())))
+            return 200, await questions[name](defaultdict(str, re.findall(r"(\w+)=([^&]*)", body.decode())))
         except _BadCredentialsError:
             return 401, {}
         except UnavailableError:
@@ -77,67 +94,69 @@ def aaa_app(desk: Desk, settings: GatewaySettings, secret: str, count: Callable[
 
 
 class _Clerk:
-    def __init__(self, desk: Desk, settings: GatewaySettings, count: Callable[[str], None]) -> None:
-        self._desk, self._count, self._realm = desk, count, settings.passpoint.realm
-        self._carriers = {realm: carrier for carrier in settings.carriers for realm in carrier.realms}
+    def __init__(
+        self, desk: Desk, realms: Realms, count: Callable[[str], None], accounting: Accounting
+    ) -> None:
+        self._desk, self._count, self._accounting = desk, count, accounting
+        self._realms, self._realm = realms, realms.own.realm
         self._counted: OrderedDict[str, None] = OrderedDict()
         self._complained: dict[tuple[str, str], float] = {}
 
     async def route(self, form: Form) -> Attributes:
         """The outer name chooses who checks the credentials, and proves nothing."""
-        ap, (_, realm) = self._ap(form), self._split(form["name"])
-        carrier = self._carriers.get(realm)
-        if carrier is None and realm != self._realm:
+        ap, mac, (name, realm) = sender(self._desk, form), station_mac(form), split_name(form["name"])
+        route = self._route_bare(ap, mac, name) if realm is None else self._realms.route(realm)
+        if route is None:
             raise _BadCredentialsError
-        return {
-            "session-state:NAS-Identifier": _literal(ap),
-            "session-state:Acct-Session-Id": _session_id(ap, form["session"]),
-            "session-state:Tmp-String-1": carrier.realms[0] if carrier else None,
+        found: Attributes = {
+            "NAS-Identifier": literal(ap),
+            "Acct-Session-Id": form["session"] and carrier_session_id(ap, form["session"]),
+            "Tmp-String-2": route.realm,
         }
+        if route.carrier:
+            found |= {
+                "Tmp-String-1": route.carrier.name,
+                "Tmp-String-3": literal(route.routable(name)) if route.by_default and not realm else None,
+                "Operator-Name": literal(self._realms.operator_name(route.carrier)),
+                # One zero byte asks for a CUI, and a re-authentication gives the last (RFC 4372).
+                "Chargeable-User-Identity": f"0x{self._last_cui(ap, mac, route) or '00'}",
+            }
+        return {f"session-state:{attribute}": value for attribute, value in found.items()}
 
     async def password(self, form: Form) -> Attributes:
-        name, realm = self._split(form["name"])
-        password = self._desk.password(name) if realm == self._realm else None
+        name, realm = split_name(form["name"])
+        password = self._desk.password(name) if realm in (self._realm, None) else None
         if not password:
             raise _BadCredentialsError
-        return {"control:Cleartext-Password": _literal(password)}
+        return {"control:Cleartext-Password": literal(password)}
 
     async def admit(self, form: Form) -> Attributes:
-        ap, digits = self._ap(form), re.sub(r"[:.-]", "", _text(form["mac"])).lower()
-        if not re.fullmatch(r"[0-9a-f]{12}", digits):
+        ap, mac = sender(self._desk, form), station_mac(form)
+        if not mac:
             raise UnavailableError
-        admission = await self._desk.sign_in(ap, self._proof(form), bytes.fromhex(digits).hex(":"))
+        admission = await self._desk.sign_in(ap, proof := self._proof(form), mac)
         if admission is None:
             raise _BadCredentialsError
         self._ended(form, "accepted")
+        token, ticket, now = admission.token, admission.ticket, time.time()
+        seconds = min(admission.seconds, proof.session_timeout or admission.seconds)
+        session_id = carrier_session_id(ap, form["session"] or token.encode().hex())
+        self._accounting.signed_in(
+            RadiusSession(ap, session_id, mac, form["called"], token, ticket, proof, now, now + seconds, now)
+        )
         return {
-            "reply:User-Name": _literal(admission.token),
-            "reply:Chargeable-User-Identity": f"0x{admission.token.encode().hex()}",
-            "reply:Class": f"0x{admission.ticket.encode().hex()}",
-            "reply:Session-Timeout": str(admission.seconds),
+            "reply:User-Name": literal(token),
+            "reply:Chargeable-User-Identity": f"0x{token.encode().hex()}",
+            "reply:Class": f"0x{ticket.encode().hex()}",
+            "reply:Session-Timeout": str(seconds),
         }
 
     async def failed(self, form: Form) -> Attributes:
+        if form["lacks"]:
+            carrier, lacks = unquote(form["carrier"]), unquote(form["lacks"])
+            self.complain("carrier_not_believed", carrier, realm=carrier, answer_lacks=lacks)
         self._ended(form, "rejected" if form["rejected"] else "unanswered")
         return {}
-
-    async def account(self, form: Form) -> Attributes:
-        ap, token = self._ap(form), _text(form["name"])
-        if not token:  # Accounting-On and -Off are about the AP.
-            return {}
-        proof = self._desk.account(ap, token, _text(form["ticket"]), form["status"] == _STOP)
-        if proof is None or proof.realm not in self._carriers:
-            return {}
-        return {
-            "control:Proxy-To-Realm": self._carriers[proof.realm].realms[0],
-            "control:User-Name": _literal(proof.user_name or f"anonymous@{proof.realm}"),
-            "control:Chargeable-User-Identity": proof.cui_hex and f"0x{proof.cui_hex}",
-            "control:Class": [f"0x{value}" for value in proof.classes_hex],
-            "control:NAS-Identifier": _literal(ap),
-            "control:Acct-Session-Id": _session_id(ap, form["session"] or form["name"]),
-            # By our clock, since a router's is often wrong.
-            "control:Event-Timestamp": str(int(time.time()) - min(int(form["delay"] or 0), 86_400)),
-        }
 
     def complain(self, event: str, about: str, **facts: str) -> None:
         """Once a minute, since the cause is the same for every guest."""
@@ -145,35 +164,36 @@ class _Clerk:
             self._complained[event, about] = time.monotonic() + 60
             log.error(event, **facts)
 
-    def _ap(self, form: Form) -> str:
-        if (ap := self._desk.ap_at(form["address"])) is None:
-            raise UnavailableError
-        return ap
+    def _route_bare(self, ap: str, mac: str, name: str) -> Route:
+        route = self._realms.route_bare(name, self._accounting.last_realm(ap, mac))
+        is_ours = route.carrier is None or name in ("", "anonymous") or self._desk.password(name)
+        return self._realms.own if is_ours else route
 
-    def _split(self, name_hex: str) -> tuple[str, str]:
-        """A name with no realm is one of our own."""
-        name, at, realm = bytes.fromhex(name_hex).decode(errors="replace").rpartition("@")
-        return (name, realm.lower()) if at else (realm, self._realm)
+    def _last_cui(self, ap: str, mac: str, route: Route) -> str | None:
+        """Only from the same AP, and only to the network that issued it."""
+        session, issuer = self._accounting.current(ap, mac), self._realms.issuer
+        return (
+            session.proof.cui_hex if session and issuer(session.proof.realm) == issuer(route.realm) else None
+        )
 
     def _proof(self, form: Form) -> Proof:
-        _, realm = self._split(form["name"])
-        if realm == self._realm:
-            if not form["inner"]:
-                raise UnavailableError
-            return Proof(realm, self._split(form["inner"])[0])
+        route = self._realms.route(split_name(form["name"])[1] or printable(form["realm"]))
+        if route is None or (route.carrier is None and not form["inner"]):
+            raise UnavailableError
+        if route.carrier is None:
+            return Proof(route.realm, split_name(form["inner"])[0])
         cui = "" if form["cui"] == "00" else form["cui"]  # Our request for one, echoed.
-        by_cui = self._carriers[realm].identity == "cui"
-        subscriber = _text(cui if by_cui else form["returned"])
+        by_cui = route.carrier.identity == "cui"
+        subscriber = printable(cui if by_cui else form["returned"])
         if not subscriber:
             wanted, other = ("Chargeable-User-Identity", "user-name") if by_cui else ("User-Name", "cui")
             remedy = f'have the carrier return {wanted} in its Access-Accept, or set identity = "{other}"'
-            self.complain("carrier_named_nobody", realm, realm=realm, remedy=remedy)
+            self.complain("carrier_named_nobody", route.carrier.name, realm=route.realm, remedy=remedy)
             raise UnavailableError
-        realm = self._carriers[realm].realms[0]  # Or an AP could make several guests of one.
-        user_name = bytes.fromhex(form["returned"] or form["name"]).decode(errors="replace")
-        return Proof(
-            realm, subscriber, user_name, cui or None, tuple(re.findall(r"0x(\w+)", form["classes"]))
-        )
+        user_name = route.routable(bytes.fromhex(form["returned"] or form["name"]).decode(errors="replace"))
+        classes = tuple(re.findall(r"0x(\w+)", form["classes"]))
+        timeout = int(form["timeout"] or 0) or None  # Servers send 0 for no limit.
+        return Proof(route.realm, subscriber, user_name, cui or None, classes, timeout)
 
     def _ended(self, form: Form, result: str) -> None:
         """An AP repeats a packet that got no answer, and that is still one authentication."""
@@ -182,19 +202,3 @@ class _Clerk:
             if len(self._counted) > REMEMBERED_PACKETS:
                 self._counted.popitem(last=False)
             self._count(result)
-
-
-def _text(value_hex: str) -> str:
-    """What is not printable stays in hex, so that distinct values stay distinct."""
-    text = bytes.fromhex(value_hex).decode(errors="surrogateescape")
-    return text if text.isprintable() else f"0x{value_hex}"
-
-
-def _literal(text: str) -> str:
-    """FreeRADIUS reads backslash escapes in a value, even after JSON's."""
-    return text.replace("\\", "\\\\")
-
-
-def _session_id(ap: str, session_hex: str) -> str | None:
-    """An AP's own ids may clash with another's, by chance or by design."""
-    return hashlib.sha256(f"{ap} {session_hex}".encode()).hexdigest()[:32] if session_hex else None

@@ -19,6 +19,7 @@ from ap_agent.protocol import DHCP_PORT, PROBE_SECONDS
 from controller.files import InputError
 from controller.gateway import dhcp
 from controller.gateway.aaa import aaa_app
+from controller.gateway.accounting import Accounting
 from controller.gateway.addresses import Layout
 from controller.gateway.desk import FrontDesk
 from controller.gateway.kernel import Kernel
@@ -27,6 +28,7 @@ from controller.gateway.metrics import GatewayMetrics
 from controller.gateway.radius import Radius, Wiring
 from controller.gateway.reporter import Reporter
 from controller.gateway.settings import GatewaySettings
+from controller.gateway.stops import StopSender
 from controller.gateway.store import Store
 from controller.gateway.tallies import Tallies
 from controller.web.server import Server
@@ -61,7 +63,10 @@ class Gateway:
         self._tallies = Tallies(register, settings.tunnel, keys.public_key)
 
         secret = secrets.token_hex(16)
-        aaa = aaa_app(self._desk, settings, secret, lambda result: metrics.sign_ins.labels(result).inc())
+        accounting = Accounting(store.radius_sessions(), time.time())
+        aaa = aaa_app(
+            self._desk, settings, secret, lambda result: metrics.sign_ins.labels(result).inc(), accounting
+        )
         exposition = prometheus_client.make_asgi_app(metrics.registry)
         self._servers = [
             Server(aaa, "sign-in", "127.0.0.1", 0, None, None),
@@ -75,7 +80,9 @@ class Gateway:
         wiring = Wiring(str(self._layout.gateway), str(self._layout.ap_network), url, *identity)
         self._radius = Radius(settings, wiring, folder)
         self._radius.check()
+        self._stops = StopSender(accounting, store, wiring)
 
+        metrics.stops_due.set_function(lambda: len(accounting.stops_due))
         metrics.radius_up.set_function(lambda: self._radius.healthy)
         metrics.peers.set_function(lambda: len(register.links))
         metrics.guests.set_function(lambda: len(register.open))
@@ -114,6 +121,7 @@ class Gateway:
             reports = self._reporter.run(self._desk, self._tallies)
             work = (
                 self._radius.run(),
+                self._stops.run(),
                 self._reporter.broker.run(),
                 reports,
                 self._keep_house(),

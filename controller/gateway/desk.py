@@ -13,6 +13,7 @@ from controller.files import InputError
 from controller.gateway.addresses import Layout
 from controller.gateway.kernel import Kernel, Routes
 from controller.gateway.keys import Keys
+from controller.gateway.realms import Realms
 from controller.gateway.register import ADDRESS_KEPT_SECONDS, Changes, Register
 from controller.gateway.settings import GatewaySettings
 from controller.gateway.signin import Admission, Proof, UnavailableError
@@ -22,6 +23,8 @@ log = structlog.get_logger()
 
 REAUTHENTICATION_SECONDS = 60
 """How long a session outlives the time that its AP was given."""
+CARRIER_REAUTHENTICATION_SECONDS = 10
+"""How long it may outlive a carrier's Session-Timeout, while the carrier is asked again."""
 
 
 class FrontDesk:
@@ -36,7 +39,7 @@ class FrontDesk:
         announce: Callable[[Sequence[SignIn]], None],
     ) -> None:
         self._settings, self._store, self._keys, self._kernel = settings, store, keys, kernel
-        self._announce, now = announce, time.time()
+        self._announce, self._realms, now = announce, Realms(settings), time.time()
         sessions = store.sessions_since(now - ADDRESS_KEPT_SECONDS)
         layout = Layout(settings.tunnel.network)
         self.register = Register(layout, store.links(), sessions, store.last_serial(), now)
@@ -65,9 +68,11 @@ class FrontDesk:
             return None
         if self.fault:
             raise UnavailableError(self.fault)
-        customer, ticket = self._keys.customer(proof.realm, proof.subscriber), secrets.token_hex(8)
-        now, seconds = time.time(), self._settings.guests.session_seconds
+        customer = self._keys.customer(self._realms.issuer(proof.realm), proof.subscriber)
+        ticket, now, seconds = secrets.token_hex(8), time.time(), self._settings.guests.session_seconds
         until = now + seconds + REAUTHENTICATION_SECONDS
+        if proof.session_timeout:
+            until = min(until, now + proof.session_timeout + CARRIER_REAUTHENTICATION_SECONDS)
         session = self.register.sign_in(ap, customer, proof, mac, ticket, now, until)
         await self.applied()
         if self.fault:

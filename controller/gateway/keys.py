@@ -55,7 +55,9 @@ class Keys:
     def write_server_identity(self, realm: str, certificate_file: Path, key_file: Path) -> datetime:
         """A new one, in a private folder. Returns when it expires."""
         key = new_key()
-        certificate = self.authority.issue(realm, key.public_key(), datetime.now(UTC), SERVER_LIFE, [realm])
+        # Phones check the alternative name. A common name holds only 64 characters.
+        name = realm if len(realm) <= 64 else "Airlease gateway"
+        certificate = self.authority.issue(name, key.public_key(), datetime.now(UTC), SERVER_LIFE, [realm])
         certificate_file.write_bytes(certificate.public_bytes(Encoding.PEM))
         key_file.write_bytes(_pem(key))
         return certificate.not_valid_after_utc

@@ -15,6 +15,7 @@ class GatewayMetrics:
         self.peers = self._gauge("peers", "APs that have a tunnel")
         self.peers_linked = self._gauge("peers_linked", "APs heard through their tunnels at the last count")
         self.guests = self._gauge("guests", "Guests who are signed in")
+        self.stops_due = self._gauge("stops_due", "The gateway's own Stops that no carrier has acknowledged")
         self.pool_used = self._gauge("addresses_used_ratio", "The share of addresses that are held", "pool")
         self.count_seconds = self._gauge("count_duration_seconds", "How long the counters last took to read")
         self.expiry = self._gauge(

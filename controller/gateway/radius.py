@@ -1,7 +1,6 @@
 """FreeRADIUS as a child of the gateway: its configuration, its health and its log."""
 
 import asyncio
-import hmac
 import os
 import re
 import shutil
@@ -19,6 +18,7 @@ import structlog
 
 from ap_agent import protocol
 from controller.files import InputError
+from controller.gateway.packets import status_server
 from controller.gateway.radsec import RadSec, radsec_context, tls_context
 from controller.gateway.settings import CarrierSettings, GatewaySettings
 
@@ -61,14 +61,17 @@ def render(settings: GatewaySettings, wiring: Wiring, folder: Path) -> str:
         desk_url=wiring.desk_url.rstrip("/"),
         certificate_file=_quoted(wiring.certificate_file),
         key_file=_quoted(wiring.key_file),
-        operator_name=_quoted(f"1{settings.passpoint.realm}"),  # 1 says that a realm follows (RFC 5580).
         carrier_seconds=CARRIER_SECONDS,
         carriers="\n".join(_carrier(*numbered) for numbered in enumerate(settings.carriers)),
     )
 
 
 def _quoted(text: object) -> str:
-    """FreeRADIUS has no escapes, but does not expand again what a reference gave it."""
+    """FreeRADIUS does not expand again what a reference gave it.
+
+    From 3.2.4 on it reads escapes in a quoted setting, though not in a bare one. So whatever may hold a
+    backslash is quoted under a name of our own, and the setting is a bare reference to that.
+    """
     if re.search(r"[\0-\x1f]", str(text)):
         raise InputError(
             "FreeRADIUS cannot take a secret or a path that holds a control character; remove it"
@@ -77,19 +80,19 @@ def _quoted(text: object) -> str:
 
 
 def _carrier(number: int, carrier: CarrierSettings) -> str:
-    """A realm named as the carrier's first, which is how `aaa_app` chooses it."""
-    name, host = carrier.realms[0], carrier.host
-    secret = (carrier.secret and carrier.secret.get_secret_value()) or "radsec"
+    """A realm under the carrier's name, which is how `aaa_app` chooses it."""
+    name, host = carrier.name, carrier.host
     ports: dict[str, object] = {"auth": carrier.port or 1812, "acct": carrier.accounting_port or 1813}
     if carrier.transport == "radsec":
         host, ports = "127.0.0.1", {kind: f"$ENV{{{kind}_{number}}}" for kind in ports}
     pools = "".join(
         f"home_server {name}-{kind} {{\n\t$template carrier\n\ttype = {kind}\n"
-        f"\tipaddr = {_quoted(host)}\n\tport = {port}\n\tsecret = {_quoted(secret)}\n}}\n"
+        f"\tipaddr = {_quoted(host)}\n\tport = {port}\n\tsecret = ${{secret_{number}}}\n}}\n"
         f"home_server_pool {name}-{kind} {{\n\thome_server = {name}-{kind}\n}}\n"
         for kind, port in ports.items()
     )
-    return f"{pools}realm {name} {{\n\tauth_pool = {name}-auth\n\tacct_pool = {name}-acct\n\tnostrip\n}}"
+    realm = f"realm {name} {{\n\tauth_pool = {name}-auth\n\tacct_pool = {name}-acct\n\tnostrip\n}}"
+    return f"secret_{number} = {_quoted(carrier.shared_secret)}\n{pools}{realm}"
 
 
 def anonymous(line: str) -> str:
@@ -199,7 +202,8 @@ class Radius:
             link.setblocking(False)
             while silent < HUNG_SECONDS:
                 with suppress(OSError):
-                    link.sendto(_status_request(), (self._wiring.address, self._wiring.port))
+                    probe = status_server(os.urandom(1)[0], protocol.RADIUS_SECRET)
+                    link.sendto(probe, (self._wiring.address, self._wiring.port))
                 pause = PROBE_SECONDS if self.healthy else PROBE_SECONDS / 10
                 await asyncio.sleep(pause)
                 silent += pause
@@ -214,12 +218,6 @@ class Radius:
 def _environment(bridges: Iterable[RadSec]) -> dict[str, str]:
     """Nothing is inherited: with http_proxy set, passwords would be asked of the proxy."""
     return {bridge.variable: str(bridge.port) for bridge in bridges}
-
-
-def _status_request() -> bytes:
-    """Status-Server (RFC 5997), whose one attribute is a Message-Authenticator."""
-    head = bytes([12, os.urandom(1)[0], 0, 38]) + os.urandom(16) + bytes([80, 18])
-    return head + hmac.digest(protocol.RADIUS_SECRET.encode(), head + bytes(16), "md5")
 
 
 async def _relay(output: asyncio.StreamReader) -> None:
@@ -245,7 +243,7 @@ def _program(name: str, package: str) -> str:
 
 
 def _check_carrier(carrier: CarrierSettings) -> None:
-    who = f"carriers ({carrier.realms[0]})"
+    who = f"carriers ({carrier.name})"
     if carrier.secret and len(carrier.secret.get_secret_value().encode()) > 256:
         raise InputError(f"{who}: secret must be at most 256 bytes")
     try:

@@ -4,6 +4,7 @@ import asyncio
 import os
 import socket
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
@@ -11,11 +12,13 @@ from pathlib import Path
 import structlog
 
 from controller.files import InputError
+from controller.gateway import packets
 from controller.gateway.settings import CarrierSettings
 
 log = structlog.get_logger()
 
 IDLE_SECONDS, RETRY_SECONDS = 60, 1.0
+"""A connection that is quiet for half of IDLE_SECONDS is probed, and for all of them is dropped."""
 
 
 class RadSec:
@@ -52,38 +55,78 @@ class RadSec:
                     carrier.host, carrier.port or 2083, ssl=radsec_context(carrier)
                 )
                 reader, writer = await opening
-            sending = asyncio.create_task(self._send(self._queues[sender], writer))
-            try:
-                await self._receive(reader, sender)
-            finally:
-                sending.cancel()
-                writer.transport.abort()
+            await _Connection(reader, writer, carrier.shared_secret).run(
+                self._queues[sender], lambda packet: self._link.sendto(packet, sender)
+            )
+            log.info("radsec_closed", realm=carrier.name)
         except (OSError, InputError) as error:
-            log.error("radsec_failed", realm=carrier.realms[0], cause=str(error) or "timed out")
+            log.error("radsec_failed", realm=carrier.name, cause=str(error) or "timed out")
             await asyncio.sleep(RETRY_SECONDS)
         finally:
             del self._queues[sender]
 
-    async def _send(self, queue: asyncio.Queue[bytes], writer: asyncio.StreamWriter) -> None:
-        sent: dict[bytes, bytes] = {}
-        with suppress(OSError):  # The reader gets it too.
-            while True:
-                packet = await queue.get()
-                if sent.get(packet[1:2]) != packet:  # Nothing may be repeated on one connection.
-                    sent[packet[1:2]] = packet
-                    writer.write(packet)
-                    await writer.drain()
 
-    async def _receive(self, reader: asyncio.StreamReader, sender: tuple[str, int]) -> None:
-        """Until the carrier hangs up, or is quiet for so long that the connection may be dead."""
-        with suppress(EOFError, TimeoutError):
+class _Connection:
+    """One TLS connection, with Status-Server as its watchdog (RFC 6613, section 2.6)."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, secret: str) -> None:
+        self._reader, self._writer, self._secret = reader, writer, secret
+        self._sent = dict.fromkeys(range(256), b"")
+        """The last packet under each identifier, the longest unused first."""
+        self._probe = b""
+        self._heard = asyncio.Event()
+
+    async def run(self, requests: asyncio.Queue[bytes], deliver: Callable[[bytes], object]) -> None:
+        """Returns when the carrier hangs up, and raises OSError if the connection fails."""
+        jobs = [asyncio.create_task(j) for j in (self._send(requests), self._receive(deliver), self._watch())]
+        try:
+            done, _ = await asyncio.wait(jobs, return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.gather(*done)
+        finally:
+            for job in jobs:
+                job.cancel()
+            self._writer.transport.abort()
+
+    async def _send(self, requests: asyncio.Queue[bytes]) -> None:
+        while True:
+            packet = await requests.get()
+            if packet[1:2] == self._probe[1:2]:
+                continue  # The identifier is the watchdog's until the carrier speaks. The AP will ask again.
+            if self._sent[packet[1]] != packet:  # Nothing may be repeated on one connection.
+                self._write(packet)
+                await self._writer.drain()
+
+    async def _receive(self, deliver: Callable[[bytes], object]) -> None:
+        with suppress(EOFError):
             while True:
-                async with asyncio.timeout(IDLE_SECONDS):
-                    head = await reader.readexactly(4)
-                    if not 20 <= (length := int.from_bytes(head[2:])) <= 4096:
-                        raise OSError("the answer is not RADIUS; check port")
-                    packet = head + await reader.readexactly(length - 4)
-                self._link.sendto(packet, sender)
+                head = await self._reader.readexactly(4)
+                if not 20 <= (length := int.from_bytes(head[2:])) <= 4096:
+                    raise OSError("the answer is not RADIUS; check port")
+                packet = head + await self._reader.readexactly(length - 4)
+                self._heard.set()
+                if not (self._probe and packets.answers(packet, self._probe, self._secret)):
+                    deliver(packet)
+                self._probe = b""
+
+    async def _watch(self) -> None:
+        while True:
+            if not await self._hears_within(IDLE_SECONDS / 2):
+                self._probe = packets.status_server(next(iter(self._sent)), self._secret)
+                self._write(self._probe)
+                if not await self._hears_within(IDLE_SECONDS / 2):
+                    raise OSError("no answer to Status-Server; the next request opens a new connection")
+
+    async def _hears_within(self, seconds: float) -> bool:
+        self._heard.clear()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._heard.wait()
+        return self._heard.is_set()
+
+    def _write(self, packet: bytes) -> None:
+        del self._sent[packet[1]]
+        self._sent[packet[1]] = packet
+        self._writer.write(packet)
 
 
 def _is_ours(port: int) -> bool:
@@ -96,7 +139,7 @@ def radsec_context(carrier: CarrierSettings) -> ssl.SSLContext:
     """Certificates seldom list addresses, so for a host given as one the authority alone vouches."""
     assert carrier.certificate_file and carrier.key_file
     context = tls_context(
-        f"carriers ({carrier.realms[0]})", carrier.certificate_file, carrier.key_file, carrier.ca_file
+        f"carriers ({carrier.name})", carrier.certificate_file, carrier.key_file, carrier.ca_file
     )
     with suppress(ValueError):
         ip_address(carrier.host)

@@ -1,8 +1,10 @@
 """The gateway's end of its talk with the controllers: rosters in, and sign-ins and tallies out."""
 
 import asyncio
+import secrets
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import structlog
 
@@ -34,6 +36,7 @@ class Reporter:
 
     def announce(self, news: Sequence[SignIn]) -> None:
         """Lost while there is no broker. The next tally says as much."""
+        news = [replace(item, nonce=secrets.token_hex(8)) for item in news]
         for zone in self._zones:
             own = (SIGN_IN.dump_json(item) for item in news if self._zone_of.get(item.ap, zone) == zone)
             for payload in in_parts({}, "sign_ins", own):

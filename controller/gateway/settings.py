@@ -81,7 +81,7 @@ class PasspointSettings(Section):
 
 
 class CarrierSettings(KeyPairSection):
-    realms: tuple[Domain, ...] = Field(min_length=1)
+    realms: tuple[Domain, ...] = ()
     host: Host
     transport: Annotated[Literal["udp", "radsec"], BeforeValidator(lambda v: str(v).strip().lower())] = "udp"
     port: Port | None = None
@@ -91,6 +91,33 @@ class CarrierSettings(KeyPairSection):
     identity: Annotated[Literal["cui", "user-name"], BeforeValidator(lambda v: str(v).strip().lower())] = (
         "cui"
     )
+    default_route: bool = False
+    operator_name: str | None = None
+
+    @property
+    def name(self) -> str:
+        """For FreeRADIUS and the log. A realm has a dot, so the two kinds cannot clash."""
+        return self.realms[0] if self.realms else "default-route"
+
+    @property
+    def shared_secret(self) -> str:
+        return (self.secret and self.secret.get_secret_value()) or "radsec"
+
+    @field_validator("operator_name")
+    @classmethod
+    def _in_a_namespace(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(r"[0-4][!-~]{1,252}", name := name.strip()):
+            raise ValueError(
+                'must be a namespace digit and a name, such as "4EXAMPLE:US" for a WBA id '
+                'or "1wifi.example.net" for a realm'
+            )
+        return name
+
+    @model_validator(mode="after")
+    def _serves_somebody(self) -> Self:
+        if not (self.realms or self.default_route):
+            raise ValueError("needs realms, or default_route = true")
+        return self
 
     @model_validator(mode="after")
     def _fits_its_transport(self) -> Self:
@@ -126,6 +153,8 @@ class GatewaySettings(Section):
         realms = [self.passpoint.realm, *(realm for carrier in self.carriers for realm in carrier.realms)]
         if twice := {realm for realm in realms if realms.count(realm) > 1}:
             raise ValueError(f"carriers.realms: {min(twice)} is named twice, or is also passpoint.realm")
+        if sum(carrier.default_route for carrier in self.carriers) > 1:
+            raise ValueError("carriers.default_route: only one carrier may have it")
         return self
 
 

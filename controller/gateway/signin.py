@@ -1,6 +1,6 @@
 """What RADIUS asks of the gateway, and the answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 
@@ -15,6 +15,8 @@ class Proof:
     """The rest is for a carrier's accounting, which must echo its Access-Accept."""
     cui_hex: str | None = None
     classes_hex: tuple[str, ...] = ()
+    session_timeout: int | None = field(default=None, compare=False)
+    """The most seconds that the carrier allows before the next authentication. It is not stored."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +26,7 @@ class Admission:
     ticket: str
     """New at each sign-in. It goes back as Class, so that a late Stop cannot end a later session."""
     seconds: int
-    """Until the guest must authenticate again."""
+    """Until the guest must authenticate again, unless its carrier allows less."""
 
 
 class UnavailableError(Exception):

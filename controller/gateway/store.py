@@ -8,11 +8,12 @@ import string
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from controller.files import InputError
+from controller.gateway.accounting import RadiusSession
 from controller.gateway.addresses import PORT_BLOCKS
 from controller.gateway.register import Link, Session
 from controller.gateway.signin import Proof
@@ -34,6 +35,8 @@ create table if not exists sessions (
 create index if not exists sessions_by_end on sessions (until);
 pragma user_version = {FORMAT};
 """
+# A gateway that does not know this table leaves it alone, so the format's number stands.
+_RADIUS_SESSIONS = "create table if not exists radius_sessions (key text primary key, session text not null)"
 _PRUNED_AT_ONCE = 2000
 
 
@@ -45,15 +48,28 @@ class Subscriber(NamedTuple):
     revoked: float | None
 
 
+def _proof(stored: Any) -> Proof:
+    realm, subscriber, user_name, cui_hex, classes_hex = stored
+    return Proof(realm, subscriber, user_name, cui_hex, tuple(classes_hex))
+
+
+def _stored(p: Proof) -> tuple[Any, ...]:
+    return p.realm, p.subscriber, p.user_name, p.cui_hex, p.classes_hex
+
+
+def _radius_json(session: RadiusSession) -> str:
+    plain = {field.name: getattr(session, field.name) for field in fields(session)}
+    return json.dumps(plain | {"proof": _stored(session.proof)})
+
+
 def _session(row: Any) -> Session:
     serial, customer, proof, ap, mac, address, ticket, began, until, ended = row
-    realm, subscriber, user_name, cui_hex, classes_hex = json.loads(proof)
-    known = Proof(realm, subscriber, user_name, cui_hex, tuple(classes_hex))
+    known = _proof(json.loads(proof))
     return Session(serial, customer, known, ap, mac, address, ticket, began, until, bool(ended))
 
 
 def session_row(s: Session) -> tuple[Any, ...]:
-    proof = json.dumps(astuple(s.proof))
+    proof = json.dumps(_stored(s.proof))
     return s.serial, s.customer, proof, s.ap, s.mac, s.address, s.ticket, s.began, s.until, s.ended
 
 
@@ -145,6 +161,19 @@ class Store:
             db.executemany(
                 "insert or replace into sessions values (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", session_rows
             )
+
+    def radius_sessions(self) -> list[RadiusSession]:
+        self._rows(_RADIUS_SESSIONS)
+        found = (json.loads(text) for (text,) in self._rows("select session from radius_sessions"))
+        return [RadiusSession(**plain | {"proof": _proof(plain["proof"])}) for plain in found]
+
+    def save_radius_sessions(self, changes: Mapping[str, RadiusSession | None]) -> None:
+        """By key. None forgets one."""
+        kept = [(key, _radius_json(session)) for key, session in changes.items() if session]
+        with self._using() as db:
+            db.execute(_RADIUS_SESSIONS)
+            db.executemany("delete from radius_sessions where key = ?", [(key,) for key in changes])
+            db.executemany("insert into radius_sessions values (?, ?)", kept)
 
     def prune(self, before: float, most_rows: int, now: float) -> None:
         """Forget some sessions that are too old or too many. A little at a time holds up no sign-in."""

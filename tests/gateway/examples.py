@@ -5,6 +5,7 @@ from ipaddress import IPv4Network
 
 from controller.exchange.rules.tunnels import Peer
 from controller.gateway.addresses import Layout
+from controller.gateway.kernel import KernelError
 from controller.gateway.register import Register
 from controller.gateway.signin import Proof
 from tests.support.examples import mac
@@ -26,6 +27,23 @@ realm = "{REALM}"
 
 def key(n):
     return base64.b64encode(bytes([n]) * 32).decode()
+
+
+class Kernel:
+    def __init__(self):
+        self.routes, self.broken, self.runs = {}, False, 0
+
+    def build(self, routes):
+        self.route(routes, list(self.routes))
+
+    def route(self, routes, dropped_keys):
+        if self.broken:
+            raise KernelError("wg: no such device")
+        self.routes = {k: own for k, own in self.routes.items() if k not in dropped_keys} | routes
+        self.runs += 1
+
+    def guests(self, n):
+        return self.routes[key(n)][1:]
 
 
 def customer(n):

@@ -17,6 +17,8 @@ from tests.gateway.examples import SETTINGS, register, sign_in
 from tests.support.processes import airlease
 from tests.support.system import BIN, ROOT, program
 
+HUB = '[[carriers]]\nhost = "hub"\nsecret = "s"\ndefault_route = true\n'
+
 
 @pytest.fixture
 def config(tmp_path):
@@ -109,6 +111,13 @@ def test_the_example_names_every_setting_with_its_default(tmp_path):
         ("wifi.example.net", "@wifi", "passpoint.realm: must be a domain name"),
         ("[passpoint]", '[carriers]\nhost = "a"\n[passpoint]', "write [[carriers]]"),
         ("[passpoint]", '[[carriers]]\nrealms = ["a.net"]\nhost = "a"\n[passpoint]', "UDP needs a secret"),
+        (
+            "[passpoint]",
+            '[[carriers]]\nhost = "a"\nsecret = "s"\n[passpoint]',
+            "needs realms, or default_route",
+        ),
+        ("[passpoint]", f"{HUB}{HUB}[passpoint]", "only one carrier may have it"),
+        ("[passpoint]", f'{HUB}operator_name = "EXAMPLE:US"\n[passpoint]', "must be a namespace digit"),
     ],
 )
 def test_a_bad_setting_is_named(config, old, new, complaint):

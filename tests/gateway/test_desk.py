@@ -8,32 +8,14 @@ import pytest
 
 from controller.exchange.rules.tunnels import Peer
 from controller.gateway.desk import FrontDesk
-from controller.gateway.kernel import KernelError
 from controller.gateway.keys import Keys
 from controller.gateway.settings import load_gateway_settings
 from controller.gateway.signin import Proof, UnavailableError
 from controller.gateway.store import Store
-from tests.gateway.examples import REALM, SETTINGS, key
+from tests.gateway.examples import REALM, SETTINGS, Kernel, key
 from tests.support.examples import mac
 
 SIM = Proof("carrier.example.net", "cui-1", "1001@carrier.example.net", "6375692d31", ("01", "02"))
-
-
-class Kernel:
-    def __init__(self):
-        self.routes, self.broken, self.runs = {}, False, 0
-
-    def build(self, routes):
-        self.route(routes, list(self.routes))
-
-    def route(self, routes, dropped_keys):
-        if self.broken:
-            raise KernelError("wg: no such device")
-        self.routes = {k: own for k, own in self.routes.items() if k not in dropped_keys} | routes
-        self.runs += 1
-
-    def guests(self, n):
-        return self.routes[key(n)][1:]
 
 
 @asynccontextmanager

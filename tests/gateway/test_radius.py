@@ -1,293 +1,72 @@
 """The real FreeRADIUS on loopback, between eapol_test as AP and phone, a fake desk and stand-in carriers."""
 
-import asyncio
-import secrets
-import select
 import signal
 import socket
 import subprocess
 import sys
-import tempfile
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
 
 import httpx
 import psutil
 import pytest
-import structlog
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+from cryptography.hazmat.primitives.serialization import Encoding
 from structlog.testing import capture_logs
 
-from ap_agent.protocol import RADIUS_SECRET
-from controller.enrolment.authority import Authority, new_key
+from controller.enrolment.authority import Authority
 from controller.files import InputError
 from controller.gateway import radius, radsec
-from controller.gateway.aaa import aaa_app
-from controller.gateway.radius import Radius, Wiring, anonymous
-from controller.gateway.settings import GatewaySettings
-from controller.gateway.signin import Admission, Proof, UnavailableError
+from controller.gateway.keys import Keys
+from controller.gateway.radius import Radius, anonymous
+from controller.gateway.signin import Proof
+from controller.gateway.store import Store
 from controller.simulation.demo import free_port
-from controller.web.server import Server
+from tests.gateway.rig import (
+    ALIAS,
+    AUTHENTICATOR,
+    BY_NAME,
+    CLASS,
+    CUI,
+    EAP,
+    ECHOED,
+    GIGAWORDS_IN,
+    GIGAWORDS_OUT,
+    HOSTILE,
+    IMPOSTOR,
+    INTERIM,
+    MAC,
+    NAMELESS,
+    NAS_ID,
+    OPERATOR,
+    OTHER_AP,
+    OVER_TLS,
+    REALM,
+    REJECT,
+    SESSION_ID,
+    SILENT,
+    STATE,
+    STRANGER,
+    TERMINATION,
+    TIMEOUT,
+    TIMESTAMP,
+    USER_NAME,
+    VENDOR,
+    Gateway,
+    Tap,
+    certify,
+    radsec_carrier,
+    settings_with,
+    udp,
+    udp_carrier,
+    wire,
+)
 from tests.support import carrier as sim
 from tests.support.system import ROOT, listening, program, wait_for
-
-REALM, BY_NAME, OVER_TLS, SILENT = (
-    "wifi.example.net",
-    "name.example.org",
-    "tls.example.org",
-    "silent.example.org",
-)
-ALIAS, IMPOSTOR = "alias.example.org", "impostor.example.org"
-AP, OTHER_AP, STRANGER = "127.0.0.2", "127.0.0.3", "127.0.0.9"
-MAC = "02:ab:cd:00:00:07"
-NAMELESS, ECHOED = "001010000000002", "001010000000003"
-HOSTILE = "a'b\"c%{User-Name}${prefix}$ENV{HOME}`id`\\n\\101 #é\\"
-ACCEPT, REJECT, CHALLENGE = 2, 3, 11
-USER_NAME, STATE, CLASS, VENDOR, TIMEOUT, TERMINATION, CALLED, CALLING, NAS_ID = (
-    1,
-    24,
-    25,
-    26,
-    27,
-    29,
-    30,
-    31,
-    32,
-)
-SESSION_ID, GIGAWORDS_IN, GIGAWORDS_OUT, TIMESTAMP = 44, 52, 53, 55
-EAP, AUTHENTICATOR, INTERIM, CUI, OPERATOR = 79, 80, 85, 89, 126
-
-
-class FakeDesk:
-    def __init__(self):
-        self.passwords = {"alice": "wonderland", "mallory": HOSTILE}
-        self.signed_in, self.accounted, self.proofs = [], [], {}
-        self.revoked, self.fault = False, None
-
-    def ap_at(self, address):
-        return {AP: "cafe", OTHER_AP: "library"}.get(address)
-
-    def password(self, user_name):
-        if self.fault == "password":
-            raise RuntimeError(f"no table for {user_name}")
-        return self.passwords.get(user_name)
-
-    async def sign_in(self, ap, proof, mac):
-        if self.fault == "sign_in":
-            raise UnavailableError
-        self.signed_in.append((ap, proof, mac))
-        self.proofs["token"] = proof
-        return None if self.revoked else Admission("token", "ticket", 600)
-
-    def account(self, ap, token, ticket, stopped):
-        self.accounted.append((ap, token, ticket, stopped))
-        return self.proofs.get(token)
-
-
-def parse(packet):
-    """Its code, and each attribute's values."""
-    found, rest = {}, packet[20:]
-    while rest:
-        found.setdefault(rest[0], []).append(rest[2 : rest[1]])
-        rest = rest[rest[1] :]
-    return packet[0], found
-
-
-def udp(address="127.0.0.1"):
-    link = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    link.bind((address, 0))
-    return link
-
-
-class Tap:
-    """Passes packets on to a port, from `source`, and keeps those of both directions."""
-
-    def __init__(self, target, source="127.0.0.1"):
-        self._near, self._far, self._target = udp(), udp(source), ("127.0.0.1", target)
-        self.port, self.requests, self.replies = self._near.getsockname()[1], [], []
-        self._open = True
-        self._thread = threading.Thread(target=self._pass)
-        self._thread.start()
-
-    def _pass(self):
-        senders = {}
-        while self._open:
-            for link in select.select([self._near, self._far], [], [], 0.02)[0]:
-                packet, sender = link.recvfrom(8192)
-                if link is self._near:
-                    senders[packet[1]] = sender
-                    self.requests.append(parse(packet))
-                    self._far.sendto(packet, self._target)
-                else:
-                    self.replies.append(parse(packet))
-                    self._near.sendto(packet, senders[packet[1]])
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._open = False
-        self._thread.join()
-        self._near.close()
-        self._far.close()
-
-
-def certify(folder, authority, name, host="127.0.0.1"):
-    key = new_key()
-    certificate = authority.issue(name, key.public_key(), datetime.now(UTC), timedelta(days=1), [host])
-    (folder / f"{name}.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
-    (folder / f"{name}.key").write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
-    return folder / f"{name}.pem", folder / f"{name}.key"
-
-
-def settings_with(*carriers):
-    return GatewaySettings(
-        broker={},
-        tunnel={"public_host": "127.0.0.1"},
-        guests={"dns": ["127.0.0.1"]},
-        passpoint={"realm": REALM},
-        metrics={},
-        log={},
-        carriers=carriers,
-    )
-
-
-def udp_carrier(*realms, **more):
-    ports = {"port": free_port(), "accounting_port": free_port()}
-    return {"realms": realms, "host": "127.0.0.1", "secret": HOSTILE} | ports | more
-
-
-@pytest.fixture(scope="module")
-def pki(tmp_path_factory):
-    program("freeradius", "freeradius")
-    folder = tmp_path_factory.mktemp("pki") / 'it\'s a "${folder}" %{here}'
-    folder.mkdir()
-    authority = Authority.create("authority", datetime.now(UTC))
-    (folder / "ca.pem").write_bytes(authority.certificate.public_bytes(Encoding.PEM))
-    certificate, key = certify(folder, authority, "gateway")
-    return SimpleNamespace(
-        folder=folder, authority=authority, ca=folder / "ca.pem", certificate=certificate, key=key
-    )
-
-
-def radsec_carrier(pki, realm, port, host="127.0.0.1"):
-    files = {"ca_file": pki.ca, "certificate_file": pki.certificate, "key_file": pki.key}
-    return {"realms": [realm], "host": host, "transport": "radsec", "port": port} | files
-
-
-def wire(pki):
-    url = f"http://127.0.0.1:{free_port()}/{secrets.token_urlsafe()}"
-    return Wiring("127.0.0.1", "127.0.0.0/24", url, pki.certificate, pki.key, free_port(), free_port())
-
-
-@contextmanager
-def in_background(work):
-    loop = asyncio.new_event_loop()
-    task = loop.create_task(work)
-    thread = threading.Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])
-    thread.start()
-    try:
-        yield
-    finally:
-        loop.call_soon_threadsafe(task.cancel)
-        thread.join()
-        loop.close()
-    assert task.cancelled(), task.exception()
-
-
-class Gateway:
-    def __init__(self, pki, folder, *carriers):
-        self.pki, self.folder, self.settings, self.wiring = pki, folder, settings_with(*carriers), wire(pki)
-        self.desk, self.results = FakeDesk(), []
-        self.radius = Radius(self.settings, self.wiring, folder)
-        self.radius.check()
-
-    @contextmanager
-    def running(self):
-        with in_background(self.radius.run()):
-            wait_for(lambda: self.radius.healthy, "FreeRADIUS")
-            yield self
-
-    @contextmanager
-    def desk_open(self):
-        url = httpx.URL(self.wiring.desk_url)
-        app = aaa_app(self.desk, self.settings, url.path[1:], self.results.append)
-        server = Server(app, "desk", url.host, url.port, None, None)
-        thread = threading.Thread(target=asyncio.run, args=[server.run_until_told()])
-        thread.start()
-        try:
-            yield self
-        finally:
-            server.should_exit = True
-            thread.join()
-
-    def process(self):
-        family = psutil.Process().children(recursive=True)
-        return next((p for p in family if p.status() != "zombie" and str(self.folder) in p.cmdline()), None)
-
-    def ttls(self, name="alice", password="wonderland", outer=f"anonymous@{REALM}", **options):
-        network = {
-            "eap": "TTLS",
-            "phase2": '"auth=MSCHAPV2"',
-            "identity": name.encode().hex(),
-            "anonymous_identity": outer.encode().hex(),
-            "password": password.encode().hex(),
-            "ca_cert": bytes(self.pki.ca).hex(),
-        }
-        return self.authenticate(network | options.pop("network", {}), **options)
-
-    def with_sim(self, method="AKA", imsi=sim.IMSI, realm=sim.REALM, **options):
-        return self.authenticate(
-            {"eap": method, "identity": sim.identity(method, imsi, realm).encode().hex()}, **options
-        )
-
-    def authenticate(self, network, source=AP, key=sim.KEY, more=(), until=None):
-        """What the AP saw. It stops waiting for an answer once `until`, by default a counted silence."""
-        until = until or (lambda: "unanswered" in self.results)
-        with tempfile.TemporaryDirectory() as folder, Tap(self.wiring.port, source) as tap:
-            lines = [f"{name}={value}" for name, value in network.items()]
-            head = [f"ctrl_interface={folder}", "external_sim=1", "network={", "key_mgmt=WPA-EAP"]
-            Path(folder, "conf").write_text("\n".join([*head, *lines, "}\n"]))
-            command = [program("eapol_test", "eapoltest"), "-W", "-c", f"{folder}/conf", "-i", "phone"]
-            command += ["-p", str(tap.port), "-s", RADIUS_SECRET, "-M", MAC, "-N", "32:s:forged", *more]
-            with subprocess.Popen(command, stdout=subprocess.DEVNULL) as phone:
-                sim.card(f"{folder}/phone", key, lambda: phone.poll() is None and not until())
-                if until():
-                    self.drain()
-                    phone.kill()
-        code, last = tap.replies[-1] if tap.replies else (None, {})
-        silent = len(tap.replies) < len(tap.requests) and code in (None, CHALLENGE)
-        return SimpleNamespace(
-            code=None if silent else code, last=last, tap=tap, online=phone.returncode == 0
-        )
-
-    def drain(self):
-        """A reply that was on its way would come before the answer to this."""
-        assert self.send("status", self.wiring.port, "Message-Authenticator = 0x00").replies
-
-    def send(self, kind, port, *attributes, source=AP, seconds=20):
-        with Tap(port, source) as tap:
-            command = [
-                program("radclient", "freeradius-utils"),
-                "-r1",
-                f"-t{seconds}",
-                f"127.0.0.1:{tap.port}",
-            ]
-            text = "\n".join(attributes).encode()
-            subprocess.run([*command, kind, RADIUS_SECRET], input=text, capture_output=True, check=False)
-        assert tap.requests
-        return tap
-
-    def account(self, status="Start", *more, token="token", **options):
-        usual = [f'User-Name = "{token}"', f"Class = 0x{b'ticket'.hex()}", 'Acct-Session-Id = "1"']
-        usual += [f"Acct-Status-Type = {status}", 'NAS-Identifier = "forged"']
-        return self.send("acct", self.wiring.accounting_port, *usual, *more, **options).replies
 
 
 @contextmanager
@@ -362,7 +141,7 @@ def radsec_front(folder, pki, authority, port, auth_port, accounting_port, host=
 def world(pki, tmp_path_factory):
     program("hostapd", "hostapd")
     folder, auth_port, accounting_port = tmp_path_factory.mktemp("radius"), free_port(), free_port()
-    vlan = ["64:d:13", "65:d:6", "81:s:42", "27:d:5", "18:s:hello"]
+    vlan = ["64:d:13", "65:d:6", "81:s:42", "27:d:3600", "18:s:hello"]
     subscribers = {
         sim.IMSI: [*sim.usual_attributes(sim.IMSI), "25:x:00ff2c", "1:s:known\\name", *vlan],
         NAMELESS: [],
@@ -395,16 +174,13 @@ def world(pki, tmp_path_factory):
 
 
 @pytest.fixture
-def gateway(world):
+def gateway(world, logs):
     """No test may leave an identity in the log."""
-    world.desk.__init__()
+    world.forget()
     for kept in (world.results, world.auth.requests, world.usage.requests):
         kept.clear()
-    configured = structlog.get_config()
-    structlog.reset_defaults()  # A command that another test ran may have left warnings filtered out.
-    with capture_logs() as world.logs:
-        yield world
-    structlog.configure(**configured)
+    world.logs = logs
+    yield world
     for private in ("alice", "mallory", "00101000", "cui-", "known", MAC[3:], MAC[3:].replace(":", "-")):
         assert private not in str(world.logs).lower().replace("unknown", "")
     assert world.radius.restarts == 0
@@ -536,7 +312,7 @@ def test_a_carrier_may_name_its_subscriber_by_user_name(gateway):
 def test_a_carrier_that_names_nobody_is_reported(gateway, imsi, realm):
     assert_silent(gateway, gateway.with_sim(imsi=imsi, realm=realm, more=["-N89:s:forged"]))
     [error] = [entry for entry in gateway.logs if entry["event"] == "carrier_named_nobody"]
-    assert error["realm"] == realm and "set identity" in error["remedy"]
+    assert error["realm"] == (sim.REALM if realm == ALIAS else realm) and "set identity" in error["remedy"]
 
 
 def test_a_radsec_server_must_prove_its_name_and_may_come_back(gateway, pki, tmp_path):
@@ -597,9 +373,10 @@ def test_a_carrier_gets_accounting_in_its_own_terms(gateway, realm):
 
 def test_other_accounting_is_acknowledged_here(gateway):
     gateway.desk.proofs["token"] = Proof(REALM, "alice")
-    assert gateway.account("Interim-Update") and gateway.account("Stop", token="stale")
+    assert gateway.account("Interim-Update") and gateway.account("Stop", token="stale", session="2")
     assert gateway.send("acct", gateway.wiring.accounting_port, "Acct-Status-Type = Accounting-On").replies
-    assert gateway.desk.accounted == [("cafe", "token", "ticket", False), ("cafe", "stale", "ticket", True)]
+    told = [(token, stopped) for _, token, _, stopped in gateway.desk.accounted]
+    assert told == [("token", False), ("stale", True), ("token", True)]
     assert not gateway.usage.requests
 
 
@@ -680,6 +457,19 @@ def test_freeradius_dies_with_a_killed_gateway(pki, tmp_path):
     with suppress(psutil.NoSuchProcess):
         wait_for(lambda: child.status() == "zombie", "FreeRADIUS to end")
     assert "CapAmb:\t0000000000000000" in status
+
+
+def test_our_own_realm_may_be_longer_than_a_common_name(pki, tmp_path):
+    realm = ".".join(["a" * 62] * 3) + ".example.org"
+    with closing(Store(tmp_path)) as store:
+        keys = Keys(store)
+    own = SimpleNamespace(ca=tmp_path / "ca.pem", certificate=tmp_path / "own.pem", key=tmp_path / "own.key")
+    own.ca.write_bytes(keys.authority.certificate.public_bytes(Encoding.PEM))
+    keys.write_server_identity(realm, own.certificate, own.key)
+    gateway = Gateway(own, tmp_path / "radius", realm=realm)
+    with gateway.desk_open(), gateway.running():
+        check = {"domain_suffix_match": f'"{realm}"'}
+        assert_admitted(gateway.ttls(f"alice@{realm}", outer=f"anonymous@{realm}", network=check))
 
 
 def test_the_configuration_is_private(pki, tmp_path):

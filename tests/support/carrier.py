@@ -3,7 +3,8 @@
 hostapd with no radio is the carrier's RADIUS and EAP server, so the exchanges are real EAP-SIM, AKA and AKA'.
 The vectors are not Milenage's: both ends derive them by hashing a key, and there are no sequence numbers.
 
-    carrier.py serve FOLDER PORT SECRET [IMSI...]   the carrier, with accounting on PORT + 1
+    carrier.py serve FOLDER PORT SECRET [IMSI...]   the carrier, with accounting on PORT + 1, and with
+                                                    EAP-TTLS if FOLDER holds idp.pem and idp.key
     carrier.py card CONTROL_SOCKET [KEY]            the SIM of a wpa_supplicant that has external_sim=1
 """
 
@@ -24,7 +25,10 @@ from pathlib import Path
 REALM = "wlan.mnc001.mcc001.3gppnetwork.org"
 IMSI = "001010000000001"
 KEY = "stand-in"
+TTLS_REALM, TTLS_PASSWORD = "idp.example.com", "roaming"
+TTLS_USER = f"visitor@{TTLS_REALM}"
 PREFIXES = {"SIM": "1", "AKA": "0", "AKA'": "6"}
+TEMPORARY_PREFIXES = {"SIM": "35", "AKA": "24", "AKA'": "78"}
 SIZES = {"kc": 8, "sres": 4, "ik": 16, "ck": 16, "res": 8, "sqn": 6, "mac": 8}
 
 
@@ -95,27 +99,50 @@ def card(control, key=KEY, running=lambda: True):
 
 
 class Carrier:
-    """Serves `subscribers`, which maps each IMSI to the attributes of its Access-Accept."""
+    """Serves `subscribers`, which maps each IMSI to the attributes of its Access-Accept.
 
-    def __init__(self, folder, port, secret, subscribers=None, accounting_port=None, realms=(REALM,)):
+    hostapd picks those by the name that it is first given, so a pseudonym or a fast re-authentication
+    gets the first subscriber's. With a `server_identity`, a certificate and its key, it also serves
+    TTLS_USER by EAP-TTLS.
+    """
+
+    def __init__(
+        self,
+        folder,
+        port,
+        secret,
+        subscribers=None,
+        accounting_port=None,
+        realms=(REALM,),
+        server_identity=None,
+    ):
         folder.mkdir(parents=True, exist_ok=True)
         self.log = folder / "carrier.log"
-        users = [
-            line
-            for imsi, attributes in (subscribers or {IMSI: usual_attributes(IMSI)}).items()
+        subscribers = subscribers or {IMSI: usual_attributes(IMSI)}
+        entries = {
+            f'"{identity(method, imsi, realm)}" {method}': attributes
+            for imsi, attributes in subscribers.items()
             for realm in realms
             for method in PREFIXES
-            for line in (
-                f'"{identity(method, imsi, realm)}" {method}',
-                *(f"radius_accept_attr={attribute}" for attribute in attributes),
-            )
+        }
+        first = next(iter(subscribers.values()))
+        entries |= {f'"{p}"* {method}': first for method, both in TEMPORARY_PREFIXES.items() for p in both}
+        ttls = ""
+        if server_identity:
+            entries |= {f'"anonymous@{TTLS_REALM}" TTLS': []}
+            entries |= {f'"{TTLS_USER}" TTLS-MSCHAPV2 "{TTLS_PASSWORD}" [2]': usual_attributes(TTLS_USER)}
+            ttls = "server_cert={}\nprivate_key={}\n".format(*server_identity)
+        users = [
+            line
+            for entry, attributes in entries.items()
+            for line in (entry, *(f"radius_accept_attr={attribute}" for attribute in attributes))
         ]
         (folder / "users").write_text("\n".join(users) + "\n")
         (folder / "clients").write_text(f"0.0.0.0/0 {secret}\n")
         (folder / "hostapd.conf").write_text(
-            "driver=none\ninterface=carrier\neap_server=1\neap_user_file=users\neap_sim_id=0\n"
+            "driver=none\ninterface=carrier\neap_server=1\neap_user_file=users\n"
             "eap_sim_db=unix:hlr\neap_sim_db_timeout=10\nradius_server_clients=clients\n"
-            f"radius_server_auth_port={port}\nradius_server_acct_port={accounting_port or 0}\n"
+            f"radius_server_auth_port={port}\nradius_server_acct_port={accounting_port or 0}\n{ttls}"
         )
         (folder / "hlr").unlink(missing_ok=True)
         self._hlr = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
@@ -141,10 +168,31 @@ class Carrier:
         self._hlr.close()
 
 
+def hub_settings(folder, address, port, client, home):
+    """Writes radsecproxy's, as a hub in front of the carrier at `home`: its address, two ports and secret.
+
+    `folder` holds ca.pem, hub.pem and hub.key. Returns the command that runs it.
+    """
+    host, auth_port, accounting_port, secret = home
+    servers = "".join(
+        f"server {name} {{\ntype udp\nhost {host}\nport {number}\nsecret %{secret.encode().hex('%')}\n}}\n"
+        for name, number in (("auth", auth_port), ("acct", accounting_port))
+    )
+    (folder / "radsecproxy.conf").write_text(
+        f"ListenTLS {address}:{port}\nLogLevel 4\ntls default {{\nCACertificateFile {folder}/ca.pem\n"
+        f"CertificateFile {folder}/hub.pem\nCertificateKeyFile {folder}/hub.key\n}}\n"
+        f"client {client} {{\ntype tls\n}}\n{servers}"
+        "realm /@(.*\\.3gppnetwork\\.org|idp\\.example\\.com)$/ {\nserver auth\naccountingServer acct\n}\n"
+        'realm * {\nreplyMessage "No such realm"\n}\n'
+    )
+    return [shutil.which("radsecproxy") or "/usr/sbin/radsecproxy", "-f", "-c", folder / "radsecproxy.conf"]
+
+
 def _serve(folder, port, secret, *imsis):
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     subscribers = {imsi: usual_attributes(imsi) for imsi in imsis}
-    carrier = Carrier(Path(folder), int(port), secret, subscribers, int(port) + 1)
+    own = ("idp.pem", "idp.key") if Path(folder, "idp.pem").exists() else None
+    carrier = Carrier(Path(folder), int(port), secret, subscribers, int(port) + 1, server_identity=own)
     try:
         print("ready", flush=True)
         carrier.process.wait()
