@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
-    *("auction", "agent", "phones", "moves", "posted_price", "cheating"),
+    *("auction", "sectors", "agent", "phones", "moves", "posted_price", "cheating", "cells"),
     *("city", "failover", "zones", "controller", "books", "gateway"),
 )
 

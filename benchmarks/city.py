@@ -18,7 +18,7 @@ STORM_EPOCHS = 3
 def city() -> bool:
     """10,000 APs and 30,000 customers for ten epochs, beside a tenth of that."""
     small, held = _carry(1_000, 6)
-    large, large_held = _carry(10_000, 10, {"close": 2, "CPU": 6, "memory": 1000}, look=True)
+    large, large_held = _carry(10_000, 10, {"CPU": 6, "memory": 1000}, look=True)
     ratios = [
         report(f"ten times the APs: {name}", large[name] / small[name], "times", most=13) for name in small
     ]
@@ -40,7 +40,7 @@ def postgresql() -> bool:
 
 def agents() -> bool:
     """The same city with the real agent in every AP, and the simulator's real phones."""
-    return _carry(10_000, 8, {"close": 2, "CPU": 6}, real=True)[1]
+    return _carry(10_000, 8, {"CPU": 6}, real=True)[1]
 
 
 def _carry(aps, epochs, most=None, ledger=None, real=False, look=False):

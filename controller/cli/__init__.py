@@ -10,6 +10,26 @@ import click
 from controller.files import InputError
 
 
+class _Text(click.types.StringParamType):
+    """Python keeps an argument's undecodable bytes as surrogates, which no database or URL takes."""
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        text: str = super().convert(value, param, ctx)
+        if any("\ud800" <= character <= "\udfff" for character in text):
+            self.fail(
+                f"it is not valid {sys.getfilesystemencoding()}; check the terminal's encoding.", param, ctx
+            )
+        return text
+
+
+def _check_texts(command: click.Command) -> None:
+    for parameter in command.params:
+        if parameter.type is click.STRING:
+            parameter.type = _Text()
+    for subcommand in command.commands.values() if isinstance(command, click.Group) else ():
+        _check_texts(subcommand)
+
+
 class _Subcommands(click.Group):
     """Imports a subcommand only when it is asked for, since some bring in a solver or a web server."""
 
@@ -22,6 +42,7 @@ class _Subcommands(click.Group):
             return None
         command: click.Command = importlib.import_module(f"{__name__}.{cmd_name.replace('-', '_')}").command
         command.name = cmd_name
+        _check_texts(command)
         return command
 
     def invoke(self, ctx: click.Context) -> object:

@@ -1,6 +1,6 @@
 """What the commands that work on market files have in common."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
@@ -45,6 +45,22 @@ def working(description: str) -> Iterator[None]:
     with progress() as shown:
         shown.add_task(description, total=None)
         yield
+
+
+@contextmanager
+def counting(description: str, total: int) -> Iterator[Callable[[], None]]:
+    """Gives what to call after each step."""
+    with progress() as shown:
+        task = shown.add_task(description, total=total)
+        yield lambda: shown.advance(task)
+
+
+def check_chart(chart: Path | None) -> None:
+    """Before the long part."""
+    if chart and chart.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise click.BadParameter("the name must end in .png, .svg or .pdf.", param_hint="--chart")
+    if chart and not chart.parent.is_dir():
+        raise click.BadParameter(f"there is no folder {chart.parent}.", param_hint="--chart")
 
 
 def load(file: Path) -> Market:

@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import click
@@ -11,6 +12,10 @@ from controller.settings import load_settings
 @config_option
 def command(target: Path, config: Path) -> None:
     """Copy a SQLite ledger to the new file TARGET, as it is, while the controller runs."""
-    with open_ledger(load_settings(config), migrate=False) as ledger:
-        ledger.back_up(target)
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the partial copy is removed.
+    try:
+        with open_ledger(load_settings(config), migrate=False) as ledger:
+            ledger.back_up(target)
+    finally:
+        signal.signal(signal.SIGTERM, before)
     click.echo(f"Backed up the ledger to {target}.")

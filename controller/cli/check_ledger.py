@@ -12,7 +12,10 @@ from controller.settings import load_settings
 @config_option
 def command(config: Path) -> None:
     """Check that the leases add up to every total in the ledger."""
-    with open_ledger(load_settings(config)) as ledger:
+    settings = load_settings(config)
+    with open_ledger(settings, migrate=False) as ledger:
+        ledger.check_whole()
+        ledger.migrate(settings.market.currency)
         if problems := imbalances(ledger):
             raise InputError("the books do not balance:\n" + "\n".join(problems[:50]))
     click.echo("The books balance.")

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from controller.auction.collector import collector_paused
-from controller.auction.market import Market, Outcome
-from controller.auction.measures import measure
+from controller.auction.market import Market, Outcome, sector_value
+from controller.auction.measures import measure, offloaded_mbps
 from controller.auction.mechanisms import MECHANISMS
 from controller.cli import _offline, _options
 from controller.cli._offline import rounded
@@ -42,6 +42,8 @@ def _print(market: Market, outcome: Outcome) -> None:
         print_table(["Winner", "Bid", "Payment", "Customers"], rows)
     if more := len(outcome.winners) - len(shown):
         click.echo(f"and {more:,} more, which --json lists")
+    if market.sectors:
+        _print_sectors(market, outcome)
     measures = measure(market, outcome)
     click.echo(
         f"{outcome.mechanism} leases {measures.winners:,} of {len(market.aps):,} APs "
@@ -51,3 +53,19 @@ def _print(market: Market, outcome: Outcome) -> None:
     click.echo(f"Objective (bids less gains): {rounded(outcome.objective)}")
     if sectors := {customer.sector for customer in market.customers} - {None}:
         click.echo(f"Sectors left empty: {measures.empty_sectors:,} of {len(sectors):,}")
+
+
+def _print_sectors(market: Market, outcome: Outcome) -> None:
+    offloaded, asleep = offloaded_mbps(market, outcome), set(outcome.sleeping_sectors)
+    rows = (
+        [
+            s.id,
+            rounded(offloaded[s.id]),
+            rounded(sector_value(s, offloaded[s.id])),
+            "yes" if s.id in asleep else "no" if s.sleep else "-",
+        ]
+        for s in market.sectors[:_MOST_ROWS]
+    )
+    print_table(["Sector", "Offloaded Mbit/s", "Value", "Can sleep"], rows)
+    if (more := len(market.sectors) - _MOST_ROWS) > 0:
+        click.echo(f"and {more:,} more")

@@ -21,6 +21,8 @@ _ROWS: dict[str, tuple[str, Callable[[Any], object]]] = {
     "fairness": ("Jain's index", "{:.2f}".format),
     "utilisation": ("Utilisation", "{:.0%}".format),
     "empty_sectors": ("Empty sectors", int),
+    "sector_value": ("Value to sectors", _offline.rounded),
+    "sleeping_sectors": ("Sleeping sectors", int),
     "seconds": ("Seconds", "{:.3f}".format),
     "truthful": ("Truthful", lambda truthful: "yes" if truthful else "no"),
 }
@@ -41,6 +43,7 @@ def command(file: Path, mechanisms: list[str], time_limit: float, as_json: bool)
     rows = (
         [title, *("-" if result[field] is None else show(result[field]) for result in results)]
         for field, (title, show) in _ROWS.items()
+        if market.sectors or field not in ("sector_value", "sleeping_sectors")
     )
     print_table(["", *mechanisms], rows)
 

@@ -19,8 +19,8 @@ def command(
 ) -> None:
     """Send customers' demand from a CSV file. If any row is wrong, none is applied.
 
-    The columns are id, demand_mbps, and macs or identity; and if wanted sector, gain_per_hour,
-    ttl_seconds, latitude and longitude.
+    The columns are id, demand_mbps, and macs or identity; and if wanted sector, traffic_mbps,
+    gain_per_hour, ttl_seconds, latitude and longitude.
     """
     text = read_text(file, encoding)
     try:

@@ -32,6 +32,13 @@ def command(epoch: int, ap: str | None, save_market: BinaryIO | None, zone: str 
                 f"zone {zone} has no epoch {epoch}; its last is {found[0].epoch if found else 'yet to come'}"
             )
         archive, granted = read_market(ledger, zone, epoch), leases.read_leases(ledger, zone, [epoch])
+    if found[0].idle:
+        click.echo(f"Epoch {epoch} of {zone} had no market: no sector needed anything.")
+        if ap:
+            click.echo(f"{ap} took no part: your sector needed nothing.")
+        if save_market:
+            raise InputError("--save-market: there is no market to save")
+        return
     if archive is None:
         raise InputError(
             f"the market of epoch {epoch} has expired (ledger.keep_markets_hours); its payments remain"

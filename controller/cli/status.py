@@ -56,6 +56,13 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, str]]:
             f"{money(status['spent_today_micros'])} {currency} committed"
             + ("" if cap is None else f", of a cap of {money(cap)}"),
         ),
-        ("Sectors", f"{status['sectors_can_sleep']} of {status['sectors']} can sleep"),
+        ("Sectors", _sectors(status)),
         *(("Problem", problem) for problem in status["problems"]),
     ]
+
+
+def _sectors(status: dict[str, Any]) -> str:
+    text = f"{status['sectors_can_sleep']} of {status['sectors']} can sleep"
+    if status.get("sectors_open") is not None:
+        text += f"; {status['sectors_open']} open, {status['sectors_without_fresh_load']} with no fresh load"
+    return text

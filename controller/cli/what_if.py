@@ -23,9 +23,9 @@ from controller.settings import load_settings
 
 MOST_ALTERNATIVES = 100
 _RESERVE_SHARES, _STAY_GAIN_SHARE = (0.6, 0.8), 0.2
-"""Of the gain: what is tried when nothing is asked for."""
+"""Of the gain, or of the reserve where there is no gain: what is tried when nothing is asked for."""
 _CAVEATS = """\
-Moves and drops are for one offloaded customer. Spend is as agreed, without welcomes, and a GB is of demand.
+Moves and drops are for one offloaded customer. Spend is as agreed, without welcomes, and GB are as expected.
 This cannot know how owners would have bid, whom APs would have heard, or what they would have delivered.
 A reserve or price tuned on these owners' bids gives them a reason to shade them. See docs/what-if.md."""
 
@@ -43,7 +43,7 @@ def _repeated(flag: str, name: str, kind: Number | click.Choice[str], text: str)
 @period_options
 @click.option("--last", type=click.IntRange(min=1), help="Only this many of the period's latest epochs.")
 @_repeated("--reserve", "reserves", _Reserve(0, 1e9), "A reserve an hour, or `none`.")
-@_repeated("--gain", "gains", Number(0, 1e9, min_open=True), "A gain an hour.")
+@_repeated("--gain", "gains", Number(0, 1e9), "A gain an hour.")
 @_repeated("--stay-gain", "stay_gains", Number(0, 1e9), "A stay gain an hour.")
 @_repeated("--advantage", "advantages", Number(0, 10), "An incumbent advantage.")
 @_repeated("--mechanism", "mechanisms", click.Choice(list(MECHANISMS)), "An auction.")
@@ -75,7 +75,7 @@ def command(
     With none, it tries two reserves and a stay gain. Nothing in the ledger changes.
     """
     start, end = period_of(month, first_day, last_day)
-    _check_chart(chart)
+    _offline.check_chart(chart)
     if math.prod(len(set(values)) or 1 for values in asked.values()) > MOST_ALTERNATIVES:
         raise InputError(f"that is more than {MOST_ALTERNATIVES} combinations; give fewer values")
     settings = load_settings(config)
@@ -90,7 +90,11 @@ def command(
 
         with _offline.working("Seeking the best posted price"):
             best = best_posted_price(lambda: read(spread(chosen, SAMPLE_MARKETS))) if search else None
-        auctions = _auctions(asked) if any(asked.values()) else _suggestions(rules.gain_per_hour)
+        auctions = (
+            _auctions(asked)
+            if any(asked.values())
+            else _suggestions(rules.gain_per_hour or rules.reserve_per_hour)
+        )
         tried = dict.fromkeys([Alternative(), *auctions, *_posted_prices(asked, best)])
         runs = [Run(None), *(Run(alternative, time_limit) for alternative in tried)]
         with _offline.progress() as progress:
@@ -117,17 +121,11 @@ def command(
             save_chart(runs, best, rules.currency, title, chart)
 
 
-def _check_chart(chart: Path | None) -> None:
-    """Before the long part."""
-    if chart and chart.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise click.BadParameter("the name must end in .png, .svg or .pdf.", param_hint="--chart")
-    if chart and not chart.parent.is_dir():
-        raise click.BadParameter(f"there is no folder {chart.parent}.", param_hint="--chart")
-
-
 def _why_nothing(zone: str, period: Period) -> str:
     if period.expired:
         return f"the markets of all {period.expired} epochs have expired (ledger.keep_markets_hours)"
+    if period.idle:
+        return f"no sector of zone {zone} needed anything in that period, so it stored no market"
     return f"zone {zone} {'was paused throughout' if period.paused else 'closed no epoch in'} that period"
 
 
@@ -146,6 +144,8 @@ def _posted_prices(asked: dict[str, Sequence[Any]], best: float | None) -> list[
     return [Alternative(None, None, price, *rest) for price in prices for rest in _combinations(asked)]
 
 
-def _suggestions(gain: float) -> list[Alternative]:
-    reserves = (Alternative(reserve=round(share * gain, 6)) for share in _RESERVE_SHARES)
-    return [*reserves, Alternative(stay_gain=round(_STAY_GAIN_SHARE * gain, 6))]
+def _suggestions(scale: float | None) -> list[Alternative]:
+    if not scale:
+        return []
+    reserves = (Alternative(reserve=round(share * scale, 6)) for share in _RESERVE_SHARES)
+    return [*reserves, Alternative(stay_gain=round(_STAY_GAIN_SHARE * scale, 6))]

@@ -152,7 +152,7 @@ class Earnings:
 def run_town(
     city: City, observed_share: float, noise: Noise, epochs: int, seed: int, gateway: bool = False
 ) -> Earnings:
-    """Under the guide's settings, less those against moves, and observing this share of customers."""
+    """Under the flat settings, less those against moves, and observing this share of customers."""
     market_rules = RECOMMENDED["market"] | {"stay_gain_per_hour": 0, "settle_seconds": 0}
     settings = parse_settings(
         {**RECOMMENDED, "market": market_rules, "presence": {"gateway": gateway}}, Path()

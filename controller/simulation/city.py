@@ -45,6 +45,8 @@ class Home:
     point: Point
     price_per_hour: float
     router: Router
+    sector: str | None = None
+    """Without one, customers name the square that they are in."""
 
 
 @dataclass(slots=True)
@@ -75,13 +77,14 @@ class City:
         router_kind: Callable[[int], Callable[..., Router]] = lambda _: Router,
         phones: PhoneKind = "ideal",
         realm: str | None = None,
+        sector: str | None = None,
     ) -> None:
         """`router_kind` chooses the class of each home's router, by its number from 1.
 
         With a `realm`, customers are known by identity. The kind of phones changes nothing else in the city.
         """
         self.agenda = Agenda()
-        self._phones, self._realm = phones, realm
+        self.phones, self._realm = phones, realm
         self._traits = random.Random(f"traits {seed}")
         self._rng = rng = random.Random(seed)
         self._serials = itertools.count(1)
@@ -92,6 +95,7 @@ class City:
                 point,
                 round(rng.uniform(0.02, 0.2), 3),
                 router_kind(n)(_address(0x06, n), rng.choice((1, 6, 11)), rng.choice((10, 15, 20, 30))),
+                sector,
             )
             for n, (site, point) in enumerate(zip(sites, project_to_metres(sites), strict=True), start=1)
         ]
@@ -129,6 +133,13 @@ class City:
         self.walkers[index] = self._newcomer()
         return self.walkers[index]
 
+    def add_customer_at(self, home: Home) -> Walker:
+        """One who sits beside its router."""
+        self.walkers.append(walker := self._newcomer())
+        walker.haunt, walker.point, walker.goal = home, home.point, None
+        self._listen(walker.phone, self._heard_at(home.point))
+        return walker
+
     def demand(self, walker: Walker, ttl_seconds: float) -> Demand:
         """What the operator knows of a customer."""
         (x, y), (home_x, home_y), site = walker.point, walker.haunt.point, walker.haunt.site
@@ -141,7 +152,7 @@ class City:
             walker.phone.demand_mbps,
             () if walker.phone.identity else (walker.phone.mac,),
             walker.phone.identity,
-            sector=f"cell {x // _SECTOR_METRES:.0f},{y // _SECTOR_METRES:.0f}",
+            sector=walker.haunt.sector or f"cell {x // _SECTOR_METRES:.0f},{y // _SECTOR_METRES:.0f}",
             ttl_seconds=ttl_seconds,
             latitude=round(min(max(latitude, -90), 90), 6),
             longitude=round((longitude + 180) % 360 - 180, 6),
@@ -166,7 +177,7 @@ class City:
         rng, n = self._rng, next(self._serials)
         facts = (f"customer{n}", _address(0x02, n), rng.choice((0.5, 1.0, 1.0, 2.0, 4.0)), rng.random() < 0.8)
         seed = self._traits.getrandbits(32)
-        phone = RealPhone(*facts, self.agenda, seed) if self._phones == "real" else Phone(*facts)
+        phone = RealPhone(*facts, self.agenda, seed) if self.phones == "real" else Phone(*facts)
         phone.identity = self._realm and f"customer{n}@{self._realm}"
         haunt = rng.choice(self.homes)
         goal = self._near(haunt, 80) if rng.random() < _WALKING_SHARE else None

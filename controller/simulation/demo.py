@@ -8,23 +8,35 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from controller.cells.register import CellRegister
+from controller.cells.returns import Returns, total
 from controller.daemon.controller import Controller, sole_ledger
 from controller.daemon.logs import configure_logs
+from controller.exchange.rules.messages import zone_topic
+from controller.exchange.rules.relief import CellPlan
 from controller.exchange.worker import become_child
 from controller.files import InputError
+from controller.files.loads import LOAD_BATCH, Load, LoadBatch
 from controller.files.sites import Site
 from controller.ledger.epochs import EpochSummary
+from controller.ledger.offload import read_returns
 from controller.ledger.statements import Line, statement
 from controller.settings import Settings, parse_settings
+from controller.settings.model import CellSettings
 from controller.simulation.broker import run_broker
+from controller.simulation.cells import LoadCurve, LoadMeter, Measured
 from controller.simulation.city import STEP_SECONDS, City, PhoneKind
 from controller.simulation.fleet import Fleet
+from controller.simulation.planner import WITH_CELLS, place_homes
 from controller.simulation.trial import RECOMMENDED
+from controller.simulation.usage import use_in_bursts
 
 ZONE = "demo"
+EPOCHS_PER_LOAD = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,24 +49,41 @@ class Demo:
     seed: int
     http_port: int | None
     phones: PhoneKind = "real"
+    loads: Sequence[Load] = ()
+    """Of one sector over the whole town, each played for `load_seconds`. With none, every hour is bought."""
+
+    @property
+    def load_seconds(self) -> int:
+        return max(1, round(EPOCHS_PER_LOAD * self.epoch_seconds))
 
 
 def run_demo(
-    demo: Demo, on_start: Callable[[str], None], on_epoch: Callable[[EpochSummary], None]
+    demo: Demo,
+    on_start: Callable[[str], None],
+    on_epoch: Callable[[EpochSummary], None],
+    on_cells: Callable[[CellPlan], None] = lambda _: None,
+    on_returns: Callable[[Returns], None] = lambda _: None,
 ) -> list[Line]:
-    """`on_start` gets the operations page's address. Returns the ledger's statement, by AP."""
+    """`on_start` gets the operations page's address. Returns the ledger's statement, by AP.
+
+    With loads, `on_cells` comes before each `on_epoch`, and `on_returns` at the end.
+    """
     with tempfile.TemporaryDirectory(prefix="airlease-demo-") as folder:
-        document = {
+        pace, wanted = demo.epoch_seconds / STEP_SECONDS, WITH_CELLS if demo.loads else RECOMMENDED
+        document: dict[str, object] = {
             "zones": [ZONE],
             "broker": {"port": free_port()},
             "http": {"port": demo.http_port or free_port()},
-            "market": RECOMMENDED["market"]
+            "market": dict(wanted["market"])
             | {"epoch_seconds": demo.epoch_seconds, "mechanism": demo.mechanism}
-            | {"settle_seconds": RECOMMENDED["market"]["settle_seconds"] * demo.epoch_seconds / STEP_SECONDS},
-            "welcome": RECOMMENDED["welcome"] | {"rest_seconds": 60 * demo.epoch_seconds / STEP_SECONDS},
+            | {"settle_seconds": RECOMMENDED["market"]["settle_seconds"] * pace},
+            "welcome": RECOMMENDED["welcome"] | {"rest_seconds": 60 * pace},
             "enrolment": {"required": False},
             "log": {"level": "error", "format": "console"},
         }
+        if demo.loads:
+            timing = {"hold_seconds": 2 * demo.load_seconds, "heartbeat_seconds": min(180 * pace, 1800)}
+            document["cells"] = WITH_CELLS["cells"] | timing | {"load_seconds": min(demo.load_seconds, 3600)}
         settings = parse_settings(document, Path(folder))
         configure_logs(settings.log)
         with (
@@ -63,8 +92,13 @@ def run_demo(
             sole_ledger(settings) as ledger,
         ):
             controller = Controller(settings, ledger)
+            if demo.loads:
+                town = City(demo.sites, 0, demo.seed, sector=demo.loads[0].sector)
+                place_homes(town, CellRegister(), ledger, ZONE)
 
             def count(summary: EpochSummary) -> None:
+                if plan := controller.exchange.loops[ZONE].cell_plan:
+                    on_cells(plan)
                 on_epoch(summary)
                 if summary.epoch >= demo.epochs:
                     controller.stop.set()
@@ -76,6 +110,8 @@ def run_demo(
                 raise InputError("the demo's broker or fleet failed to start") from None
             on_start(settings.http.url)
             asyncio.run(_run_controller(controller, fleet, broker))
+            if settings.cells:
+                on_returns(total(read_returns(ledger, ZONE, settings.cells)))
             return list(statement(ledger, "ap", None, None))
 
 
@@ -118,8 +154,34 @@ def _broker_process(parent: Connection, settings: Settings) -> None:
 def _fleet_process(parent: Connection, settings: Settings, demo: Demo) -> None:
     become_child()
     configure_logs(settings.log)
-    city = City(demo.sites, demo.customers, demo.seed, phones=demo.phones)
+    city = City(
+        demo.sites,
+        demo.customers,
+        demo.seed,
+        phones=demo.phones,
+        sector=demo.loads[0].sector if demo.loads else None,
+    )
+    fleet = Fleet(city, ZONE, demo.epoch_seconds, settings.broker)
+    if settings.cells:
+        _add_a_cell(fleet, demo, settings.cells)
     gc.freeze()
     parent.send("ready")
     parent.recv()
-    asyncio.run(Fleet(city, ZONE, demo.epoch_seconds, settings.broker).run())
+    asyncio.run(fleet.run())
+
+
+def _add_a_cell(fleet: Fleet, demo: Demo, rules: CellSettings) -> None:
+    """It reports its load over MQTT after each period, lowered by what the APs really carried."""
+    city, sector, curve = fleet.city, demo.loads[0].sector, LoadCurve(demo.loads)
+    period_seconds = demo.load_seconds * STEP_SECONDS / demo.epoch_seconds
+
+    def time_now() -> float:
+        return curve.start + city.agenda.now / period_seconds * curve.step_seconds
+
+    def report(measured: list[Measured]) -> None:
+        batch = LoadBatch(tuple(Load(sector, round(period.load_left, 4)) for period in measured))
+        fleet.send("", zone_topic(ZONE, "loads"), LOAD_BATCH.dump_json(batch, exclude_defaults=True))
+
+    zone = demo.loads[0].time.tzinfo if demo.loads[0].time else None
+    use_in_bursts(city, demo.seed, lambda: datetime.fromtimestamp(time_now(), zone).hour)
+    LoadMeter(city, {CellRegister().cell(sector, rules): curve}, period_seconds, time_now, report).start()

@@ -28,6 +28,12 @@ class Phone:
     longest_backoff_seconds: float = 0.0
     has_given_up: bool = False
     on_change: Callable[["Phone"], None] | None = None
+    burst_mbps: float | None = None
+    """What it is trying to move just now, unless it is always busy."""
+
+    @property
+    def wanted_mbps(self) -> float:
+        return self.demand_mbps if self.burst_mbps is None else self.burst_mbps
 
     @property
     def is_stranded(self) -> bool:
@@ -102,7 +108,7 @@ class Router:
 
     @property
     def shows_ssid(self) -> bool:
-        return self.has_mbo or not self.access.shut or bool(self.guests)
+        return (self.has_mbo and not self.access.hidden) or not self.access.shut or bool(self.guests)
 
     def joined(self, phone: Phone) -> None:
         self.guests[phone.mac] = phone
@@ -121,11 +127,11 @@ class Router:
         return self in phone.hears and phone.mac in self.access.admitted
 
     def delivered_mbps(self, phone: Phone) -> float:
-        """Guests share whatever the shaper and the owner leave, in proportion to their demand."""
-        if phone.router is not self or not phone.is_online:
+        """Guests share whatever the shaper and the owner leave, in proportion to what they want."""
+        if not phone.wanted_mbps or phone.router is not self or not phone.is_online:
             return 0.0
         room = min(self.passage.down_mbps, self.most_mbps())
-        return phone.demand_mbps * min(1.0, room / sum(guest.demand_mbps for guest in self.guests.values()))
+        return phone.wanted_mbps * min(1.0, room / sum(guest.wanted_mbps for guest in self.guests.values()))
 
     def most_mbps(self) -> float:
         return self.line_mbps - self.owner_mbps
@@ -187,7 +193,8 @@ class Router:
             self.guests[mac].service_changed()
 
     def carried(self, now: float) -> Mapping[str, Traffic]:
-        seconds, self._counted_at = now - self._counted_at, now
+        """A real gate shuts by itself at `until`, however long its agent is stalled."""
+        seconds, self._counted_at = max(0.0, min(now, self.passage.until) - self._counted_at), now
         return {
             mac: Traffic(int(self.delivered_mbps(phone) * seconds * 125_000), 0)
             for mac, phone in self.guests.items()

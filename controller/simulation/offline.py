@@ -74,6 +74,7 @@ class OfflineMarket:
         if city_moves:
             self.city.step()
         self._agenda.run_until(began + seconds / 2)
+        await self._closer.wake(self._term)
         if self._closer.in_step:
             self.on_settled(await settle_due(zone, self._term, self._settings, self._ledger, self.metrics))
         self._agenda.run_until(began + seconds)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 from ap_agent.protocol import MICROS
 from controller.files.sites import Site
@@ -27,7 +28,7 @@ RECOMMENDED: dict[str, dict[str, float]] = {
     "welcome": {"rate_per_hour": 0.05},
     "settlement": {"penalty": 3},
 }
-"""As in docs/field-trial.md, less its daily cap, which depends on the trial's size."""
+"""For buying every hour alike, with no [cells]."""
 
 DELAY_SECONDS = 0.1
 WARM_UP_EPOCHS = 10
@@ -59,6 +60,23 @@ class Findings:
     paid_per_gb: float | None
     welcome_share: float | None
     """Of what was paid."""
+    traffic: Literal["always-busy", "real"] = "always-busy"
+    """An always-busy phone moves some 550 GB a month, which makes a GB look cheap. The rest need loads."""
+    sectors: Sequence[str] = ()
+    avoided_per_hour: float | None = None
+    net_per_hour: float | None = None
+    busy_hours: float | None = None
+    busy_hours_without_offload: float | None = None
+    sleep_hours: float | None = None
+    """These three add up the sectors'."""
+
+
+class Stages(NamedTuple):
+    """What to call as the counted time begins and ends, and after each epoch."""
+
+    begun: Callable[[], None] = lambda: None
+    ended: Callable[[], None] = lambda: None
+    closed: Callable[[], None] = lambda: None
 
 
 def recommended_settings() -> Settings:
@@ -71,8 +89,10 @@ def epochs_in(hours: float, settings: Settings) -> int:
 
 
 @contextmanager
-def scratch_market(city: City, settings: Settings) -> Iterator[tuple[OfflineMarket, Ledger]]:
-    """Live, open to every AP, and with a ledger of its own, whatever the settings say. Day one begins now."""
+def scratch_market(
+    city: City, settings: Settings, origin: float = 0.0
+) -> Iterator[tuple[OfflineMarket, Ledger]]:
+    """Live, open to every AP, and with a ledger of its own, whatever the settings say. It is now `origin`."""
     settings = settings.model_copy(
         update={
             "market": settings.market.model_copy(update={"shadow": False}),
@@ -82,7 +102,7 @@ def scratch_market(city: City, settings: Settings) -> Iterator[tuple[OfflineMark
     )
     with (
         tempfile.TemporaryDirectory(prefix="airlease-") as folder,
-        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: city.agenda.now) as ledger,
+        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: origin + city.agenda.now) as ledger,
     ):
         ledger.migrate(settings.market.currency)
         city.come_alive()
@@ -99,32 +119,46 @@ def run_trial(
     on_epoch: Callable[[], None] = lambda: None,
 ) -> Findings:
     city = City(sites, customers, seed, phones=phones, realm=next(iter(settings.presence.realms), None))
-    meter, handsets = Meter(city), [walker.phone for walker in city.walkers]
     with scratch_market(city, settings) as (market, ledger):
+        return measure_trial(market, ledger, hours, settings, Stages(closed=on_epoch))
 
-        def run(epochs: int) -> float:
-            for _ in range(epochs):
-                market.run_epoch(city_moves=False)
-                on_epoch()
-            return market.now
 
-        began = run(WARM_UP_EPOCHS)
-        meter.take()
-        ended = run(_counted_epochs(hours, settings))
-        totals = meter.take()
-        run(SETTLING_EPOCHS)
-        meter.take()
-        # A lease is paid for the epoch that follows its close.
-        half_epoch = settings.market.epoch_seconds / 2
-        start, end = (datetime.fromtimestamp(time - half_epoch, UTC) for time in (began, ended))
-        lines = list(statement(ledger, "owner", start, end))
+def measure_trial(
+    market: OfflineMarket,
+    ledger: Ledger,
+    hours: float,
+    settings: Settings,
+    stages: Stages,
+    origin: float = 0.0,
+) -> Findings:
+    city = market.city
+    meter, handsets, customers = Meter(city), [walker.phone for walker in city.walkers], len(city.walkers)
+
+    def run(epochs: int) -> float:
+        for _ in range(epochs):
+            market.run_epoch(city_moves=False)
+            stages.closed()
+        return origin + market.now
+
+    began = run(WARM_UP_EPOCHS)
+    meter.take()
+    stages.begun()
+    ended = run(_counted_epochs(hours, settings))
+    totals = meter.take()
+    stages.ended()
+    run(SETTLING_EPOCHS)
+    meter.take()
+    # A lease is paid for the epoch that follows its close.
+    half_epoch = settings.market.epoch_seconds / 2
+    start, end = (datetime.fromtimestamp(time - half_epoch, UTC) for time in (began, ended))
+    lines = list(statement(ledger, "owner", start, end))
 
     hours, paid = (ended - began) / 3600, sum(line.paid_micros for line in lines) / MICROS
     return Findings(
-        aps=len(sites),
+        aps=len(city.homes),
         customers=customers,
         hours=hours,
-        phones=phones,
+        phones=city.phones,
         currency=settings.market.currency,
         offloaded_share=totals.online_seconds / 3600 / hours / customers,
         longest_stranded_seconds=meter.longest_stranded_seconds,

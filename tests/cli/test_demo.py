@@ -1,5 +1,8 @@
+import itertools
 import json
 import subprocess
+
+import pytest
 
 from tests.support.processes import airlease
 from tests.support.system import BIN
@@ -27,3 +30,14 @@ def test_sites_come_from_a_file_and_it_ends_with_a_summary(tmp_path):
     assert "per customer-hour" in done.stdout
     assert done.stderr == ""
     assert "has only 5 sites" in airlease("demo", "--sites", sites, "--aps", 6).output
+
+
+@pytest.mark.slow
+def test_by_default_a_cell_gets_busy_and_its_market_opens_and_closes():
+    epochs = [json.loads(line) for line in demo("--aps=10", "--json").stdout.splitlines()]
+    assert [is_open for is_open, _ in itertools.groupby(e["sector_open"] for e in epochs)] == [
+        False,
+        True,
+        False,
+    ]
+    assert any(epoch["offloaded"] for epoch in epochs) and epochs[0]["paid"] == epochs[-1]["paid"] == 0

@@ -11,6 +11,9 @@ from controller.auction.mechanisms import MECHANISMS, clear
 from controller.cli import _offline, main
 from controller.files.market import read_market
 from tests.support.markets import REWARDS_A_LIE
+from tests.support.system import ROOT
+
+BUSY_SECTOR = ROOT / "tests/auction/markets/busy-sector.json"
 
 
 def airlease(*arguments, status=0):
@@ -36,6 +39,27 @@ def test_clear_shows_an_id_as_plain_text(tmp_path):
     assert "[/bold]" in shown
     assert "\x1b" not in shown
     assert "leases 1 of 4 APs" in shown
+
+
+def test_clear_and_compare_show_what_each_sector_gets():
+    outcome = json.loads(airlease("clear", BUSY_SECTOR, "--json").stdout)
+    assert (outcome["objective"], outcome["sleeping_sectors"]) == (pytest.approx(-1.71), ["south-2"])
+    rows = [line.split() for line in airlease("clear", BUSY_SECTOR).stdout.splitlines()]
+    assert ["north-1", "2.00", "1.35", "-"] in rows and ["south-2", "1.00", "0.60", "yes"] in rows
+    results = json.loads(airlease("compare", BUSY_SECTOR, "-m", "clock", "-m", "optimal", "--json").stdout)
+    assert [(r["sector_value"], r["sleeping_sectors"]) for r in results] == [(pytest.approx(1.95), 1)] * 2
+    assert "Sleeping sectors" in airlease("compare", BUSY_SECTOR, "-m", "clock").stdout
+    assert "Sleeping sectors" not in airlease("compare", REWARDS_A_LIE, "-m", "clock").stdout
+
+
+def test_audit_finds_that_hiding_rivals_pays_unless_they_are_presumed():
+    found = {
+        m: json.loads(airlease("audit", BUSY_SECTOR, "-m", m, "--ap", "ap1", "--tries", 1, "--json").stdout)
+        for m in ("clock", "optimal")
+    }
+    assert found["clock"] == {"mechanism": "clock", "aps": 1, "lies": [], "hidden_rivals": []}
+    assert [hider["ap"] for hider in found["optimal"]["hidden_rivals"]] == ["ap1"]
+    assert "other choices pays for 0 of 5 APs" in airlease("audit", BUSY_SECTOR).stdout
 
 
 def test_clear_warns_of_what_can_be_gamed():

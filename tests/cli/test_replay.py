@@ -1,3 +1,4 @@
+import os
 import re
 
 import pytest
@@ -54,3 +55,15 @@ def test_a_changed_lease_an_expired_market_and_a_missing_epoch_are_errors(replay
     assert "its last is 5" in replay(9).output
     epochs.expire_markets(ledger, "north", -1)
     assert "has expired" in replay(3).output
+
+
+def test_a_mechanism_that_is_not_installed_and_undecodable_text_are_explained(replay, ledger, tmp_path):
+    with ledger.writing() as db:
+        db.execute(text("UPDATE epochs SET mechanism = 'their-own'"))
+    config = ("--config", tmp_path / "controller.toml")
+    for result in (replay(2), replay(2, "--ap", "ap02"), airlease("what-if", *config)):
+        assert result.exit_code == 1 and "their-own, which is not installed" in result.output
+    latin = os.fsdecode("Müller".encode("latin-1"))
+    for arguments in (("statement", "--owner", latin), ("replay", 1, "--zone", latin), ("revoke", latin)):
+        result = airlease(*arguments, *config)
+        assert result.exit_code == 2 and "is not valid utf-8" in result.output

@@ -4,6 +4,7 @@ import tomllib
 
 import pytest
 
+from controller.simulation.planner import WITH_CELLS
 from controller.simulation.trial import RECOMMENDED
 from tests.support.processes import airlease, write_config
 from tests.support.system import ROOT
@@ -53,8 +54,12 @@ def test_the_defaults_are_what_the_guide_recommends():
     guide = tomllib.loads(
         re.search(r"```toml\n(.*?)```", (ROOT / "docs/field-trial.md").read_text(), re.S)[1]
     )
-    del guide["market"]["daily_cap"], guide["market"]["currency"]
-    assert {name: guide[name] for name in RECOMMENDED} == RECOMMENDED
+    del guide["market"]["daily_cap"], guide["market"]["currency"], guide["cells"]["open_sectors"]
+    assert {name: guide[name] for name in WITH_CELLS} == WITH_CELLS
+    assert (
+        tomllib.loads(re.search(r"```toml\n(.*?)```", (ROOT / "docs/simulation.md").read_text(), re.S)[1])
+        == RECOMMENDED
+    )
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,7 @@ print(json.dumps(names))
 """
 
 
+@pytest.mark.parametrize("release", ["a9b54a0", "ae5783d"], indirect=True)
 def test_released_names_and_arguments_remain(release):
     released = json.loads(release.run(SIGNATURES, release.folder))
     present = json.loads(subprocess.check_output([sys.executable, "-c", SIGNATURES, release.folder]))

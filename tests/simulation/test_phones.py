@@ -84,3 +84,11 @@ def test_a_farewell_spares_it_refusals_only_where_both_ends_have_mbo(has_mbo, re
     street.router.set_access(Access(anyone=True, barred=frozenset([mac(1)]), farewells=farewells))
     street.agenda.run_until(125)
     assert street.phone.refusals == refusals
+
+
+def test_a_router_whose_agent_stalls_carries_nothing_past_the_lease():
+    street = Street(Access(anyone=True))
+    street.agenda.run_until(30)
+    street.router.set_passage(Passage(frozenset([mac(1)]), 8, 8, until=75), 30)
+    assert street.router.carried(150)[mac(1)].down_bytes == 45 * 125_000
+    assert street.router.carried(160)[mac(1)].down_bytes == 0
