@@ -42,11 +42,13 @@ def scraped_demo(tmp_path):
     job = {"job_name": "airlease", "static_configs": [{"targets": [f"127.0.0.1:{demo_port}"]}]}
     config = {"global": {"scrape_interval": "1s"}, "rule_files": [str(RULES)], "scrape_configs": [job]}
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))
+    (tmp_path / "loads.csv").write_text("time,sector,load\n2025-03-04 20:00,busy,0.95\n")
     commands = [
         [
             BIN / "airlease",
             "demo",
             "--aps=30",
+            "--loads=loads.csv",
             "--epochs=200",
             "--epoch-seconds=1",
             f"--http-port={demo_port}",

@@ -1,7 +1,7 @@
 """Runs the lab's machine, and beside it the controller: `python -m tests.lab.host OUT QEMU...`.
 
 Emulated, the controller would take minutes to start. The scenarios reach it through files in OUT: they make
-controller.start, controller.stop and AP.revoke, and read controller.status and ledger.json.
+controller.start, controller.stop, controller.cells and AP.revoke, and read controller.status and ledger.json.
 """
 
 import json
@@ -38,6 +38,11 @@ rest_seconds = {rest}
 realms = ["lab.test"]
 gateway = true
 """
+CELLS = """
+[cells]
+cost_per_gb = [[0.7, 200]]
+hold_seconds = 0
+"""
 
 
 def publish(file, value):
@@ -66,6 +71,16 @@ def copy_ledger(out):
         publish(out / "ledger.json", rows)
 
 
+def turn_cells_on(config):
+    config.write_text(config.read_text().replace("gain_per_hour = 20\n", "") + CELLS)
+    for ap in ("ap1", "ap2"):
+        subprocess.run(
+            [BIN / "airlease", "sectors", "place", ap, "--sector=cell", "-c", config],
+            check=True,
+            capture_output=True,
+        )
+
+
 def main(out, qemu):
     port, config = free_port(), out / "controller.toml"
     config.write_text(
@@ -84,8 +99,13 @@ def main(out, qemu):
     try:
         while machine.poll() is None:
             time.sleep(0.5)
+            if stopped and (out / "controller.cells").exists():
+                turn_cells_on(config)
+                for name in ("status", "stop", "cells"):
+                    (out / f"controller.{name}").unlink()
+                controller, stopped = None, False
             if controller is None and (out / "controller.start").exists():
-                with (out / "controller.log").open("w") as log:
+                with (out / "controller.log").open("a") as log:
                     controller = subprocess.Popen(
                         [BIN / "airlease", "run", "--config", config], stdout=log, stderr=log
                     )

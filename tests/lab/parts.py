@@ -11,6 +11,7 @@ from tests.lab.machine import INTERNET, OUT, Process, ask, run, until
 EPOCH, GRACE = 8, 8
 WELCOME_PER_HOUR = 0.5
 DOWN_MBPS, UP_MBPS = 5, 4
+OPENWRTS_QOS_MAP = "0,0,2,16,1,1,255,255,18,22,24,38,40,40,44,46,48,56"
 PASSPHRASE = "lab-passphrase"
 PSK = ["wpa_key_mgmt=WPA-PSK", f"wpa_passphrase={PASSPHRASE}"]
 KNOWS_PSK = ["key_mgmt=WPA-PSK", f'psk="{PASSPHRASE}"']
@@ -53,6 +54,7 @@ class Router:
         lines += ["bss_transition=1", "rrm_neighbor_report=1", "rrm_beacon_report=1", "ieee80211w=1"]
         lines += ["mbo=1"] if self.name == "ap2" else []
         if self.name == "ap1":
+            lines += [f"qos_map_set={OPENWRTS_QOS_MAP}"]
             lines += ["bss=home0", "bssid=02:00:00:00:00:01", "ssid=home", "bridge=br-lan", *common, *PSK]
         self.run_hostapd(lines)
 
@@ -132,8 +134,11 @@ class Operator:
     def withdraw(self, station):
         self._send(withdraw=[station.name])
 
-    def _send(self, **batch):
-        topic = "airlease/v1/lab/demand"
+    def report_load(self, load):
+        self._send("loads", loads=[{"sector": "cell", "load": load}])
+
+    def _send(self, channel="demand", **batch):
+        topic = f"airlease/v1/lab/{channel}"
         run(None, "mosquitto_pub", "-h", INTERNET, "-q", 1, "-t", topic, "-m", json.dumps(batch))
 
     def revoke(self, router):
@@ -167,6 +172,11 @@ class Operator:
         """Its exit status, or None while it runs."""
         file = OUT / "controller.status"
         return json.loads(file.read_text()) if file.exists() else None
+
+    def restart_with_cells(self):
+        self.stop_controller()
+        (order := OUT / "controller.cells").touch()
+        until(lambda: not order.exists(), "the controller to start again", timeout=120)
 
     def stop_controller(self):
         (OUT / "controller.stop").touch()

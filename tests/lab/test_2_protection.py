@@ -1,5 +1,6 @@
 """What guests cannot do to the owner."""
 
+import re
 import subprocess
 
 from tests.lab.machine import INTERNET, INTERNET_V6, Process, Transfer, inside, run, until
@@ -47,6 +48,64 @@ def opens(host, address):
     return run(host, "timeout", 4, "bash", "-c", CONNECT.format(address), check=False).returncode == 0
 
 
+def test_a_guest_cannot_use_anothers_address(lab):
+    phone, tablet = lab.phone, lab.tablet
+    stolen, unused = (phone.address, phone.address_v6), ("10.77.0.250", "fd77::250")
+    counter = "type filter hook forward priority 0; meta length { 328, 348 } iifname br-airlease counter;"
+    run("ap1", "nft", f"table inet watch {{ chain c {{ {counter} }}; }}")
+
+    def send_from(addresses):
+        """How many of the tablet's pings the router has forwarded by now."""
+        for address, target in zip(addresses, (INTERNET, INTERNET_V6), strict=True):
+            run("tablet", "ip", "address", "add", address, "dev", tablet.interface)
+            if ":" not in address:
+                run(
+                    "tablet",
+                    "busybox",
+                    "arping",
+                    "-U",
+                    "-c1",
+                    "-w1",
+                    "-I",
+                    tablet.interface,
+                    address,
+                    check=False,
+                )
+            run("tablet", "ping", "-n", "-c1", "-W2", "-s300", "-I", address, target, check=False)
+            run("tablet", "ip", "address", "del", address, "dev", tablet.interface)
+        return int(re.search(r"packets (\d+)", run("ap1", "nft", "list", "table", "inet", "watch").stdout)[1])
+
+    assert phone.is_online() and phone.reaches(INTERNET_V6, 30)
+    assert tablet.is_online() and tablet.reaches(INTERNET_V6, 30)
+    assert send_from(stolen) == 0
+    assert phone.mac in run("ap1", "ip", "neighbour", "show", phone.address).stdout
+    assert send_from(unused) == 2
+    assert phone.is_online() and phone.reaches(INTERNET_V6, 30)
+    run("ap1", "nft", "delete", "table", "inet", "watch")
+
+
+def holders(router):
+    return run(router.name, "nft", "list", "table", "bridge", "airlease").stdout
+
+
+def frames_by_tid(interface, station):
+    dump = run("ap1", "iw", "dev", interface, "station", "dump", "-v").stdout
+    table = dump.partition(station.mac)[2].partition("MSDU:")[2]
+    rows = re.findall(r"^\s+(\d+)\s+(\d+)\s+(\d+)\s", table, flags=re.MULTILINE)
+    assert rows, dump
+    return {int(tid): (int(received), int(sent)) for tid, received, sent in rows[:8]}
+
+
+def test_guests_are_in_the_background_class_both_ways_and_the_owner_is_not(lab):
+    """Their router has OpenWrt's QoS map, which gives CS1 best effort."""
+    for interface, station, tid in ((lab.ap1.interface, lab.phone, 1), ("home0", lab.owner, 0)):
+        before = frames_by_tid(interface, station)
+        run(station.name, "ping", "-n", "-c20", "-i0.05", "-w20", INTERNET)
+        after = frames_by_tid(interface, station)
+        for way in (0, 1):
+            assert [t for t in after if after[t][way] - before[t][way] >= 20] == [tid], (before, after)
+
+
 def beside_reference(lab, way, *options):
     """A busy host slows every shaper, so the guest is judged by a flow that runs at the same time."""
     flows = [Transfer(host, 15, "--omit", 2, *options) for host in ("phone", "reference")]
@@ -60,6 +119,8 @@ def beside_reference(lab, way, *options):
 
 def test_a_guest_gets_the_leased_rate_both_ways(lab):
     lab.serve(lab.ap1, lab.phone, mbps=1.5)
+    until(lambda: f" . {lab.tablet.mac}" not in holders(lab.ap1), "the tablet's addresses to be freed")
+    assert f"{lab.phone.address} . {lab.phone.mac}" in holders(lab.ap1)
     for host, device in ((None, "reference"), ("reference", "wan")):
         run(host, "tc", "qdisc", "replace", "dev", device, "root", "cake", "bandwidth", "1500kbit")
     down, up = (

@@ -29,6 +29,15 @@ host = "10.99.0.2"
 port = 11812
 accounting_port = 11813
 secret = "the carrier's secret"
+
+[[carriers]]
+default_route = true
+operator_name = "4LAB:US"
+host = "10.99.0.2"
+transport = "radsec"
+ca_file = "/run/carrier/ca.pem"
+certificate_file = "/run/carrier/hub.pem"
+key_file = "/run/carrier/hub.key"
 """
 
 
@@ -69,6 +78,7 @@ class Gateway:
 class GatewayLab(Lab):
     def start_routers(self):
         run(None, "bash", Path(__file__).with_name("topology.sh"))
+        self._start_hub()
         self.gateway = Gateway()
         self.gateway.start()
         self.gateway.subscriber("add", "Ada's phone", "--out", "/run/profiles")
@@ -87,7 +97,7 @@ class GatewayLab(Lab):
         # The router's own DHCP server must not get a word in.
         bare = ("--no-daemon", "--conf-file=/dev/null", "--port=0", "--leasefile-ro", "--dhcp-authoritative")
         Process("ap1-dnsmasq", "ap1", "dnsmasq", *bare, "--dhcp-range=192.168.1.100,192.168.1.200")
-        example = (ROOT / "deploy/hostapd-passpoint.conf").read_text()
+        example = (ROOT / "deploy/hostapd-passpoint.conf").read_text().replace("#roaming_con", "roaming_con")
         for router in self.routers:
             own = {"interface": router.interface, "channel": router.channel, "ctrl_interface": router.folder}
             kept = [line for line in example.splitlines() if line.partition("=")[0] not in own]
@@ -95,8 +105,35 @@ class GatewayLab(Lab):
         self.make_louder(self.ap2)
         self.gateway.await_open()
         for router in self.routers:
-            router.start_agent(tunnel=True, ping_host="192.168.0.1", wan_interface="wan", max_mbps=3)
+            router.start_agent(tunnel=True, ping_host="192.168.0.1", max_mbps=3)
         until(self._market_is_open, "both tunnels to come up", timeout=300)
+
+    def _start_hub(self):
+        """One self-signed certificate serves the hub, the gateway and the identity provider."""
+        folder = Path("/run/carrier")
+        folder.mkdir()
+        names = f"subjectAltName=IP:10.99.0.1,DNS:{carrier.TTLS_REALM}"
+        key = ("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-noenc")
+        files = ("-keyout", folder / "hub.key", "-out", folder / "hub.pem")
+        run(None, "openssl", "req", "-x509", *key, "-subj", "/CN=hub", "-addext", names, *files)
+        for name in ("ca.pem", "idp.pem", "idp.key"):
+            (folder / name).symlink_to(f"hub{Path(name).suffix}")
+        home = ("10.99.0.2", 11812, 11813, "the carrier's secret")
+        self.hub = Process("hub", None, *carrier.hub_settings(folder, "10.99.0.2", 2083, "10.99.0.1", home))
+
+    def switch_on_visitor(self):
+        """No AP names its realm or its domain, only its consortium."""
+        known = {
+            "roaming_consortiums": "5a03ba0000",
+            "realm": carrier.TTLS_REALM,
+            "username": carrier.TTLS_USER,
+            "password": carrier.TTLS_PASSWORD,
+            "phase2": "auth=MSCHAPV2",
+            "ca_cert": "/run/carrier/ca.pem",
+        }
+        credential = ["cred={", "eap=TTLS", *(f'{name}="{value}"' for name, value in known.items()), "}"]
+        self.tablet.start(profile=["interworking=1", "hs20=1", *credential])
+        self.tablet.find_hotspot()
 
     def switch_on_phone(self):
         lines = Path("/run/profiles/wpa_supplicant.conf").read_text().splitlines()

@@ -129,6 +129,22 @@ def test_one_ap_cannot_pose_as_anothers_guest(lab):
     assert until(lambda: lab.packets("posed"), "ap2's packet") == 1
 
 
+def test_a_guest_can_use_no_address_but_the_one_that_the_gateway_gave_it(lab):
+    """The phone has moved to this AP, and so has sent it no DHCP."""
+    for station in (lab.phone, lab.stranger):
+        until(
+            lambda s=station: s.mac in run("ap2", "nft", "list set bridge airlease assigned").stdout,
+            "its address",
+        )
+    own, before = lab.stranger.address, lab.packets("posed")
+    send = SEND.replace('b"wg-airlease"', f'b"{lab.stranger.interface}"')
+    for address in (lab.phone.address, "100.123.255.250", own):
+        run("stranger", sys.executable, "-S", "-c", send, address, INTERNET)
+    assert until(lambda: lab.packets("posed") - before, "its own packet") == 1
+    assert "100.123.255.250" not in run("ap2", "nft", "list set bridge airlease held4").stdout
+    assert lab.phone.is_online()
+
+
 def test_a_restart_keeps_guests_online(lab):
     drops, routes = lab.phone.events("CTRL-EVENT-DISCONNECTED"), lab.gateway.routes()
     ping = Process("ping", "phone", "ping", "-n", "-O", "-i0.5", INTERNET)
@@ -153,6 +169,7 @@ def test_the_doctor_finds_all_well(lab):
         findings = router.command("doctor").stdout
         for subject in ("wireguard", "routing", "passpoint", "tunnel", "nftables", "line"):
             assert f"ok    {subject}" in findings, findings
+    assert "ok    line      wan, under br-lan" in findings
 
 
 def test_an_ap_that_invents_a_guest_is_not_paid_for_it(lab):
@@ -202,6 +219,12 @@ def test_a_revoked_subscriber_is_shut_out(lab):
     lab.phone.stop()
 
 
+def test_a_sims_fast_reauthentication_is_accepted(lab):
+    """Only a full authentication asks the card."""
+    events = lab.stranger.events
+    until(lambda: events("CTRL-EVENT-EAP-SUCCESS") > events("CTRL-REQ-SIM"), "a fast sign-in", timeout=120)
+
+
 def test_with_the_tunnels_cut_nothing_leaks_and_no_owner_pays_for_it(lab):
     lab.settle_at(lab.ap2, lab.stranger)
     ping = Process("ping-cut", "stranger", "ping", "-n", "-i0.2", INTERNET)
@@ -226,6 +249,30 @@ def test_with_the_tunnels_cut_nothing_leaks_and_no_owner_pays_for_it(lab):
 
     run(None, "nft", "flush", "set", "ip", "watch", "cut")
     until(lab._market_is_open, "the tunnels to come back", timeout=150)
+
+
+def test_a_station_that_knows_only_a_consortium_is_online_through_the_hub(lab):
+    lab.switch_on_visitor()
+    assert lab.tablet.connect() and lab.tablet.is_online() and lab.tablet.refusals() == 0
+    lab.note(f"by consortium id, a station was online in {time.time() - lab.tablet.began_at:.1f} s")
+    assert carrier.TTLS_REALM not in (lab.router_of(lab.tablet).folder / "hostapd.conf").read_text()
+    assert re.search(r"Access-Accept for user anonymous@idp.* operator 4LAB:US", lab.hub.log.read_text())
+
+
+def test_an_ap_that_restarts_loses_its_sessions_and_the_hub_is_told(lab):
+    def reports():
+        return len(re.findall(r"got Accounting-Request .*@idp", lab.hub.log.read_text()))
+
+    router, address = lab.router_of(lab.tablet), lab.tablet.address
+    until(reports, "the Start")
+    router.hostapd.child.kill()
+    router.hostapd.child.wait()
+    lab.tablet.stop()
+    before = reports()
+    assert address in lab.gateway.routes()[lab.key_of(router)]
+    router.run_hostapd((router.folder / "hostapd.conf").read_text().splitlines())
+    until(lambda: address not in lab.gateway.routes()[lab.key_of(router)], "its route to go", timeout=40)
+    until(lambda: reports() > before, "the gateway's Stop", timeout=40)
 
 
 def test_a_revoked_ap_loses_its_tunnel(lab):

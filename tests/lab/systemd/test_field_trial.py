@@ -130,7 +130,7 @@ def test_a_restart_of_the_gateway_leaves_its_tunnels_up(trial):
 
 
 def test_the_controller_restarts_with_the_settings_for_no_gateway(trial):
-    text = SETTINGS.read_text().replace("[presence]\ngateway = true\n", "").replace('"passpoint"', '"psk"')
+    text = re.sub(r"\[presence\]\n(.+\n)*", "", SETTINGS.read_text()).replace('"passpoint"', '"psk"')
     SETTINGS.write_text(re.sub("realm = .*", f'passphrase = "{PASSPHRASE}"', text))
     trial.server.type("systemctl restart airlease")
     assert trial.controller["NRestarts"] == "0"
