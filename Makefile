@@ -11,7 +11,7 @@ install: .venv/.installed
 	touch $@
 
 demo: install
-	$(BIN)/airlease demo
+	$(BIN)/airlease demo $(DEMO)
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow'

@@ -21,6 +21,10 @@ data:
     shadow = true
     reserve_per_hour = 0.20
 
+    # Buy only where a sector's load calls for it. These costs are assumed: put in your own.
+    [cells]
+    cost_per_gb = [[0, 0.02], [0.7, 1.0], [0.85, 2.0]]
+
     [welcome]
     rate_per_hour = 0.05
 

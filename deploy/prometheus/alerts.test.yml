@@ -111,6 +111,40 @@ tests:
               summary: "Zone north has lost over half its APs"
               remedy: Check the broker's port for APs, its revocation list, and the enrolment port by which APs renew.
 
+  - name: AirleaseLoadsLate
+    interval: 1m
+    input_series:
+      - series: airlease_sectors{zone="north",load="usual"}
+        values: 0x9 2x20
+      - series: airlease_sectors{zone="north",load="measured"}
+        values: 5x9 3x20
+    alert_rule_test:
+      - {alertname: AirleaseLoadsLate, eval_time: 20m, exp_alerts: []}
+      - alertname: AirleaseLoadsLate
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north has sectors whose load is late, and buys for them by the usual one"
+              remedy: Check the feed of loads. airlease sectors list gives each load's age, and load_poll_failed in the log a poll's fault.
+
+  - name: AirleaseLoadsMissing
+    interval: 1m
+    input_series:
+      - series: airlease_sectors{zone="north",load="none"}
+        values: 0x9 2x20
+      - series: airlease_sectors{zone="north",load="measured"}
+        values: 5x9 3x20
+    alert_rule_test:
+      - {alertname: AirleaseLoadsMissing, eval_time: 20m, exp_alerts: []}
+      - alertname: AirleaseLoadsMissing
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north has sectors with no load at all, and buys nothing for them"
+              remedy: Send their loads, or mend their names. airlease sectors list shows which have APs and no load.
+
   - name: AirleaseMessagesRefused
     interval: 1m
     input_series:
@@ -209,6 +243,23 @@ tests:
               summary: "Over a tenth of zone north's observations come after settlement"
               remedy: Send each before the epoch after its own has ended. Until then, what they saw is paid for in full.
 
+  - name: AirleaseBidsLost
+    interval: 1m
+    input_series:
+      - series: airlease_bids_total{instance="one", zone="north"}
+        values: 0+100x60
+      - series: airlease_bids_lost_total{instance="one", zone="north"}
+        values: 0+1x29 50+20x30
+    alert_rule_test:
+      - {alertname: AirleaseBidsLost, eval_time: 29m, exp_alerts: []}
+      - alertname: AirleaseBidsLost
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: {instance: one, zone: north, severity: warning}
+            exp_annotations:
+              summary: "Over 5% of zone north's bids do not reach controller one"
+              remedy: Raise the broker's queue for one client to ten messages for each AP. docs/brokers.md names the setting.
+
   - name: AirleaseMessagesDropped
     interval: 1m
     input_series:
@@ -222,7 +273,7 @@ tests:
           - exp_labels: {instance: one, severity: warning}
             exp_annotations:
               summary: "Controller one has messages that the broker hangs up on"
-              remedy: Raise the broker's packet limit to 263000 bytes. The message_too_large_for_broker log line gives the topic.
+              remedy: The log gives the topic. Allow it in the broker's access rules, and raise the packet limit to 263000 bytes.
 
   - name: AirleaseCertificateExpires
     interval: 1m

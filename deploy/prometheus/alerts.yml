@@ -61,6 +61,22 @@ groups:
           summary: "Zone {{ $labels.zone }} has lost over half its APs"
           remedy: Check the broker's port for APs, its revocation list, and the enrolment port by which APs renew.
 
+      - alert: AirleaseLoadsLate
+        expr: sum by (zone) (airlease_sectors{load="usual"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has sectors whose load is late, and buys for them by the usual one"
+          remedy: Check the feed of loads. airlease sectors list gives each load's age, and load_poll_failed in the log a poll's fault.
+
+      - alert: AirleaseLoadsMissing
+        expr: sum by (zone) (airlease_sectors{load="none"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has sectors with no load at all, and buys nothing for them"
+          remedy: Send their loads, or mend their names. airlease sectors list shows which have APs and no load.
+
       - alert: AirleaseMessagesRefused
         expr: sum by (zone, kind, reason) (rate(airlease_messages_refused_total{reason!="stale"}[5m])) > 0.1
         for: 5m
@@ -114,12 +130,20 @@ groups:
           summary: "Over a tenth of zone {{ $labels.zone }}'s observations come after settlement"
           remedy: Send each before the epoch after its own has ended. Until then, what they saw is paid for in full.
 
+      - alert: AirleaseBidsLost
+        expr: rate(airlease_bids_lost_total[10m]) > 0.05 * rate(airlease_bids_total[10m])
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of zone {{ $labels.zone }}'s bids do not reach controller {{ $labels.instance }}"
+          remedy: Raise the broker's queue for one client to ten messages for each AP. docs/brokers.md names the setting.
+
       - alert: AirleaseMessagesDropped
         expr: increase(airlease_messages_dropped_total[10m]) > 0
         labels: {severity: warning}
         annotations:
           summary: "Controller {{ $labels.instance }} has messages that the broker hangs up on"
-          remedy: Raise the broker's packet limit to 263000 bytes. The message_too_large_for_broker log line gives the topic.
+          remedy: The log gives the topic. Allow it in the broker's access rules, and raise the packet limit to 263000 bytes.
 
       - alert: AirleaseCertificateExpires
         expr: airlease_certificate_expiry_timestamp_seconds - time() < 30 * 86400
