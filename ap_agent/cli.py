@@ -11,7 +11,7 @@ from typing import Any
 from ap_agent import enrolment
 from ap_agent.config import model
 from ap_agent.config.syntax import ConfigError
-from ap_agent.daemon import console, logs, status, thrift
+from ap_agent.daemon import console, lazy_imports, logs, status
 from ap_agent.daemon.state import remember_pause
 from ap_agent.interfaces import DeviceError
 
@@ -26,7 +26,7 @@ _ASKED = {
 
 def run(arguments: argparse.Namespace) -> int:
     """measure, bid and lease, until stopped"""
-    thrift.defer_imports()
+    lazy_imports.defer_imports()
     try:
         from ap_agent.daemon.loop import Daemon
     except ModuleNotFoundError as error:

@@ -14,11 +14,11 @@ from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import clock, console, status
 from ap_agent.gate import rules
 from ap_agent.gate.firewall import OFFLOAD, listing
-from ap_agent.gate.rehearsal import rehearse
+from ap_agent.gate.selftest import check_guest_path
 from ap_agent.interfaces import DeviceError
 from ap_agent.measure import iw
 from ap_agent.programs import run
-from ap_agent.radio.session import Session
+from ap_agent.radio.session import HostapdSession
 
 _FAILURES = (DeviceError, ConfigError, enrolment.EnrolmentError)
 
@@ -64,9 +64,9 @@ def examine(file: Path) -> Iterator[Finding]:
     yield _check(
         "line", partial(_line, router), "See to the route, or set wan_interface, down_mbps and up_mbps."
     )
-    if config and router.rehearse:
-        attempt = partial(rehearse, router.network, router.ping_host or config.broker.broker_host)
-        yield _check("guests", attempt, f"{set_up} If guests do get online, set rehearse to false.")
+    if config and router.self_test:
+        attempt = partial(check_guest_path, router.network, router.ping_host or config.broker.broker_host)
+        yield _check("guests", attempt, f"{set_up} If guests do get online, set self_test to false.")
     yield _check("clock", _clock, "Turn NTP on. TLS, hours and tariffs wait for it; leases do not.")
     if config is None:
         yield Finding(
@@ -107,7 +107,7 @@ def _bridge(router: Router) -> str:
 
 
 def _hostapd(name: str, router: Router, by_identity: bool) -> str:
-    with closing(Session(name, router.hostapd_folder, router.network)) as session:
+    with closing(HostapdSession(name, router.hostapd_folder, router.network)) as session:
         backend = session.backend
         if not session.status.enabled:
             raise DeviceError(f"{name} is not on the air")

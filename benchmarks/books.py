@@ -24,11 +24,11 @@ from controller.auction.collector import collector_paused
 from controller.auction.columns import LinkColumns
 from controller.auction.market import AccessPoint, Customer, Link, Market
 from controller.auction.mechanisms import clear
-from controller.ledger import epochs, leases, packing, registry, sheets
-from controller.ledger.archive import begin_archive
-from controller.ledger.markets import WHOLE_EVERY
-from controller.ledger.schema import DAY_SECONDS, TABLES
-from controller.ledger.settlement import Evidence, Lease, Seat, micros_for, settle
+from controller.ledger.records.settlement import Evidence, Lease, Seat, micros_for, settle
+from controller.ledger.storage import epochs, leases, market_tables, packing, registry
+from controller.ledger.storage.archive import begin_archive
+from controller.ledger.storage.markets import WHOLE_EVERY
+from controller.ledger.storage.schema import DAY_SECONDS, TABLES
 from controller.simulation.city import City, scattered_sites
 from tests.support.examples import delivered, lead
 from tests.support.processes import ZONE, write_config
@@ -63,7 +63,9 @@ def growth(ledger) -> bool:
     kept = (after["blocks"] / packed * entries + after["epochs"] / count) * a_day
     kept += after["totals"] / rows * aps * len(TABLES) * len(OUTCOMES)
     whole = max(size for _, size, _ in markets)
-    thin = [size for form, size, is_later in markets if is_later and form == sheets.DIFFERENCE] or [whole]
+    thin = [size for form, size, is_later in markets if is_later and form == market_tables.DIFFERENCE] or [
+        whole
+    ]
     market = (whole + (WHOLE_EVERY - 1) * mean(thin)) / WHOLE_EVERY
     market *= after["markets"] / sum(size for _, size, _ in markets)  # Pages are not full.
     constant = sum(before.values()) - sum(before[name] for name in ("blocks", "epochs", "totals", "markets"))

@@ -19,8 +19,8 @@ from controller.auction.mechanisms import Mechanism, register
 from controller.cells.register import CellRegister
 from controller.daemon.logs import configure_logs
 from controller.files.loads import Layout, read_loads
-from controller.ledger.offload import read_returns
-from controller.ledger.sectors import set_household
+from controller.ledger.storage.offload import read_returns
+from controller.ledger.storage.sectors import set_household
 from controller.settings import parse_settings
 from controller.settings.model import LogSettings
 from controller.simulation.cells import by_sector, made_up_loads
@@ -205,7 +205,7 @@ def _earned_streaming(how, seed):
         for ap, phone in phones.items() if how == "streaming, known" else ():
             set_household(ledger, ap, [phone.customer])
 
-    city.agenda.every(1, 0, stream)
+    city.scheduler.every(1, 0, stream)
     paid = at_a_steady(0.9, 1, city, seed, on_start=register_households).paid_by_ap
     return sum(paid.get(home.ap, 0.0) for home in homes) / len(homes)
 

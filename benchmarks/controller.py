@@ -10,7 +10,7 @@ from ap_agent import enrolment, protocol
 from benchmarks.figures import report, run_parts
 from benchmarks.rig import MeteredFleet, memory_mb, rig, town
 from controller.enrolment.registrar import Registrar
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
 from controller.settings.model import BrokerSettings
 from tests.support.examples import bid
 from tests.support.processes import ZONE

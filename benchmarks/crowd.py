@@ -16,8 +16,8 @@ from msgspec import Raw
 from msgspec.json import decode, encode
 
 from ap_agent import protocol
-from controller.exchange.connection import Connection
-from controller.exchange.rules.messages import demand_parts, zone_topic
+from controller.messaging.connection import Connection
+from controller.messaging.messages import demand_parts, zone_topic
 from controller.simulation.city import STEP_SECONDS
 from controller.simulation.fleet import RENEW_EPOCHS
 from controller.simulation.phones import SHARE_WITH_80211K
@@ -48,7 +48,7 @@ class Crowd:
         self._phones = {walker.phone.mac: walker.phone for walker in city.walkers}
         self._reporting = {mac for mac in self._phones if self._rng.random() < SHARE_WITH_80211K}
         self._at, self._resting_until, self._told = {}, defaultdict(float), {}
-        self._agenda, self._tick = defaultdict(list), 0
+        self._scheduler, self._tick = defaultdict(list), 0
         topics = [protocol.topic(zone, "+", "directive") for zone in {p.zone for p in self._points.values()}]
         self._broker = Connection(broker, topics, self._take_directive, self._connected, 1.0)
         self.silent, self.sent, self.octets = False, Counter(), Counter()
@@ -64,7 +64,7 @@ class Crowd:
             for self._tick in itertools.count():
                 due = began + self._tick * self._seconds / TICKS
                 await asyncio.sleep(due - time.monotonic())
-                for action, point in self._agenda.pop(self._tick, ()):
+                for action, point in self._scheduler.pop(self._tick, ()):
                     action(point)
                 self._live()
 
@@ -75,7 +75,7 @@ class Crowd:
                 self._bid_within(point, 0, 0.2)
 
     def _later(self, epochs, action, point):
-        self._agenda[tick := self._tick + 1 + int(epochs * TICKS)].append((action, point))
+        self._scheduler[tick := self._tick + 1 + int(epochs * TICKS)].append((action, point))
         return tick
 
     def _bid_within(self, point, least, most):

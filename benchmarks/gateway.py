@@ -23,8 +23,8 @@ from pathlib import Path
 import psutil
 
 from benchmarks.figures import report
-from controller.exchange.rules.messages import in_parts, zone_topic
 from controller.gateway.kernel import ALIAS
+from controller.messaging.messages import in_parts, zone_topic
 from tests.support.processes import Client
 from tests.support.servers import Mosquitto
 from tests.support.system import BIN, wait_for
@@ -111,7 +111,7 @@ class Asker:
         reader, writer = (
             self._idle.pop() if self._idle else await asyncio.open_connection("127.0.0.1", self._port)
         )
-        head = f"POST /{self._secret}/admit HTTP/1.1\r\nHost: desk\r\nContent-Length: {len(body)}\r\n\r\n"
+        head = f"POST /{self._secret}/admit HTTP/1.1\r\nHost: gateway\r\nContent-Length: {len(body)}\r\n\r\n"
         writer.write((head + body).encode())
         answer = await reader.readuntil(b"\r\n\r\n")
         assert answer.startswith(b"HTTP/1.1 200"), answer

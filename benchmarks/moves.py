@@ -11,7 +11,7 @@ from controller.daemon.logs import configure_logs
 from controller.settings import parse_settings
 from controller.settings.model import LogSettings
 from controller.simulation.city import scattered_sites
-from controller.simulation.trial import RECOMMENDED, run_trial
+from controller.simulation.trial import FLAT_SETTINGS, run_trial
 
 APS, HOURS, SEEDS = 200, 0.5, (11, 12)
 STAY_GAINS = (0, 0.01, 0.02, 0.05, 0.1, 0.25)
@@ -19,15 +19,18 @@ FIGURES = ("still_moves_per_hour", "walker_moves_per_hour", "paid_per_hour", "of
 
 
 def trial(case):
-    phones, stay_gain, settle_seconds, seed = case
-    market = RECOMMENDED["market"] | {"stay_gain_per_hour": stay_gain, "settle_seconds": settle_seconds}
-    settings = parse_settings(RECOMMENDED | {"market": market}, Path())
+    phones, stay_gain, keep_still_seconds, seed = case
+    market = FLAT_SETTINGS["market"] | {
+        "stay_gain_per_hour": stay_gain,
+        "keep_still_seconds": keep_still_seconds,
+    }
+    settings = parse_settings(FLAT_SETTINGS | {"market": market}, Path())
     found = run_trial(scattered_sites(APS, seed), 2 * APS, HOURS, seed, phones, settings)
     return [getattr(found, name) for name in FIGURES]
 
 
 def main() -> bool:
-    chosen = RECOMMENDED["market"]["stay_gain_per_hour"], RECOMMENDED["market"]["settle_seconds"]
+    chosen = FLAT_SETTINGS["market"]["stay_gain_per_hour"], FLAT_SETTINGS["market"]["keep_still_seconds"]
     settings = [(0, 0), (chosen[0], 0), *((gain, chosen[1]) for gain in STAY_GAINS)]
     held = []
     with ProcessPoolExecutor(2) as pool:

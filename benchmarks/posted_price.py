@@ -8,12 +8,12 @@ from pathlib import Path
 
 from controller.cli._what_if_report import show_table
 from controller.daemon.logs import configure_logs
-from controller.ledger.alternatives import Alternative
-from controller.ledger.backdrop import backdrops
-from controller.ledger.best_price import SAMPLE_MARKETS, best_posted_price, spread
-from controller.ledger.database import Ledger
-from controller.ledger.history import read_markets
-from controller.ledger.what_if import Run, Tally, play
+from controller.ledger.analysis.alternatives import Alternative
+from controller.ledger.analysis.best_price import SAMPLE_MARKETS, best_posted_price, spread
+from controller.ledger.analysis.conditions import conditions_of
+from controller.ledger.analysis.history import read_markets
+from controller.ledger.analysis.what_if import Run, Totals, play
+from controller.ledger.storage.database import Ledger
 from controller.settings import parse_settings
 from controller.settings.model import LogSettings
 from controller.simulation.city import City, scattered_sites
@@ -47,7 +47,7 @@ def town(scale, phones):
 def stored_markets(city, settings):
     with (
         tempfile.TemporaryDirectory(prefix="airlease-") as folder,
-        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: city.agenda.now) as ledger,
+        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: city.scheduler.now) as ledger,
     ):
         ledger.migrate(settings.market.currency)
         city.come_alive()
@@ -58,7 +58,7 @@ def stored_markets(city, settings):
         for _ in range(last):
             market.run_epoch(city_moves=False)
         stored = read_markets(ledger, settings.zones[0], range(WARM_UP_EPOCHS + 1, last + 1))
-        return list(backdrops(stored, settings.market))
+        return list(conditions_of(stored, settings.market))
 
 
 def compare(name, phones):
@@ -70,7 +70,7 @@ def compare(name, phones):
     runs = [Run(None), *map(Run, dict.fromkeys(tried))]
     play(runs, markets[:UNCOUNTED_EPOCHS])
     for run in runs:
-        run.tally = Tally()
+        run.tally = Totals()
     play(runs, markets[UNCOUNTED_EPOCHS:])
     choice = math.fsum(len({(k.customer, k.ap) for k in m.market.links}) for m in markets) / len(markets)
     print(f"\n{name} town, {phones} phones: a customer has links to {choice / CUSTOMERS:.1f} APs")

@@ -16,7 +16,7 @@ from controller.daemon.logs import configure_logs
 from controller.settings.model import BrokerSettings, LogSettings
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.fleet import RENEW_EPOCHS, Fleet
-from controller.simulation.trial import RECOMMENDED
+from controller.simulation.trial import FLAT_SETTINGS
 from tests.support.processes import ZONE, Background, Controller
 from tests.support.servers import Mosquitto
 
@@ -80,7 +80,7 @@ class Rig:
 
     def trial_controller(self, broker_port, daily_cap, **sections):
         """With the field trial's settings: welcomes, a reserve, the stay gain, walkers left out, a cap."""
-        sections = RECOMMENDED | sections
+        sections = FLAT_SETTINGS | sections
         return self.controller(broker_port, sections.pop("market") | {"daily_cap": daily_cap}, **sections)
 
     def crowd(self, city, broker_port, zone_of=lambda _: ZONE):

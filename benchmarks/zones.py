@@ -14,8 +14,8 @@ from sqlalchemy import text
 from ap_agent.protocol import MICROS
 from benchmarks.figures import report, run_parts
 from benchmarks.rig import cpu_seconds, memory_mb, rig, town
-from controller.ledger.schema import DAY_SECONDS
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
+from controller.ledger.storage.schema import DAY_SECONDS
 from tests.support.servers import Postgres
 
 APS, EPOCH_SECONDS, EPOCHS, KILL_AFTER = 10_000, 30, 14, 5

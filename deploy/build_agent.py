@@ -4,11 +4,13 @@ It holds source, not bytecode, so one file serves every Python from 3.11 on. The
 the same bytes, so an owner can check a build against the repository.
 """
 
+import re
 import sys
 import zipfile
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "ap_agent"
+VERSION = re.findall(r'^__version__ = "(.*)"', (PACKAGE / "__init__.py").read_text(), re.MULTILINE)[0]
 
 
 def build(target: Path) -> None:

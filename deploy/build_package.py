@@ -42,7 +42,7 @@ def package() -> Package:
     compressed_mb = re.findall(r'^\w+_MB="(\d+) \d+"', _source("airlease-install"), re.MULTILINE)
     return Package(
         name=variables["PKG_NAME"],
-        version=f"{variables['PKG_VERSION']}-r{variables['PKG_RELEASE']}",
+        version=f"{build_agent.VERSION}-r{variables['PKG_RELEASE']}",
         license=variables["PKG_LICENSE"],
         description=" ".join(blocks["description"].split()),
         depends=variables["DEPENDS"].replace("+", "").split(),

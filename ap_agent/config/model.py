@@ -11,6 +11,7 @@ from ap_agent import enrolment
 from ap_agent.config import sqm, values
 from ap_agent.config.syntax import ConfigError, read_values
 from ap_agent.interfaces import Rates
+from ap_agent.moved import forward
 from ap_agent.network import Network
 from ap_agent.protocol import MAX_MBPS, MAX_RADIOS
 from ap_agent.settings import Settings
@@ -41,7 +42,7 @@ class Router:
     """/var is RAM on OpenWrt."""
     run_folder: Path = Path("/var/run/airlease-agent")
     tunnel: bool = False
-    rehearse: bool = True
+    self_test: bool = True
 
     @property
     def network(self) -> Network:
@@ -103,7 +104,7 @@ READERS: dict[str, Callable[[str], Any]] = {
     "interfaces": values.interface,
     "guest_bridge": values.interface,
     "tunnel": values.flag,
-    "rehearse": values.flag,
+    "self_test": values.flag,
     "wan_interface": values.interface,
     "down_mbps": _RATE,
     "up_mbps": _RATE,
@@ -124,6 +125,7 @@ READERS: dict[str, Callable[[str], Any]] = {
     "key_file": values.path,
     "allow_plaintext": values.flag,
 }
+_OLD_NAMES = {"rehearse": "self_test"}
 _FOLDERS = ("state_folder", "run_folder")
 _LISTS = ("tariffs", "hours", "interfaces")
 _ENROL = "must be set, or come from `airlease-agent enrol`"
@@ -166,7 +168,8 @@ def read_file(file: Path, only: Container[str] | None = None) -> dict[str, Any]:
 
 def parse(content: bytes, only: Container[str] | None = None) -> dict[str, Any]:
     given = {}
-    for name, value in read_values(content).items():
+    for typed, value in read_values(content).items():
+        name = _OLD_NAMES.get(typed, typed)
         if only is not None and name not in only:
             continue
         if name not in READERS:
@@ -220,3 +223,6 @@ def _is_local(host: str) -> bool:
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
     return host == "localhost"
+
+
+forward(__name__)

@@ -14,7 +14,7 @@ from ap_agent.config.sqm import NoLineYetError
 from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import clock
 from ap_agent.gate.firewall import Firewall
-from ap_agent.gate.rehearsal import obstacles, rehearse
+from ap_agent.gate.selftest import check_guest_path, obstacles
 from ap_agent.gate.shaper import UPLOAD_DEVICE
 from ap_agent.interfaces import DeviceError, Rates
 from ap_agent.measure.household import Household
@@ -22,7 +22,7 @@ from ap_agent.measure.ping import Pinger
 from ap_agent.measure.uplink import MeasuredUplink
 from ap_agent.network import TUNNEL_DEVICE
 from ap_agent.radio.bss import LeasedBss
-from ap_agent.radio.link import Link
+from ap_agent.radio.link import RadioLink
 
 if TYPE_CHECKING:
     from ap_agent.measure.capture import Captured
@@ -75,9 +75,9 @@ class Equipment:
             time.sleep(SAMPLE_SECONDS)
 
     def guard_way(self, first_known: Callable[[], None], changed: Callable[[], None]) -> None:
-        """Rehearse a guest's arrival for ever, on a thread of its own, since that takes seconds."""
-        attempt = partial(rehearse, self._router.network, self._far_host)
-        found = obstacles(attempt, time.sleep) if self._router.rehearse else iter([None])
+        """Test a guest's path for ever, on a thread of its own, since that takes seconds."""
+        attempt = partial(check_guest_path, self._router.network, self._far_host)
+        found = obstacles(attempt, time.sleep) if self._router.self_test else iter([None])
         for turn, self.gate.obstacle in enumerate(found):
             changed()
             if not turn:
@@ -109,7 +109,7 @@ def undo(router: Router) -> None:
     """Shut the leased BSSes, and remove the tunnel, rules and shapers. It needs nothing from the last run."""
     for name in router.interfaces:
         try:
-            Link(name, router.hostapd_folder, router.network).shut()
+            RadioLink(name, router.hostapd_folder, router.network).shut()
         except DeviceError as error:
             log.warning("could not shut %s: %s", name, error)
     if router.tunnel or router.network.index(TUNNEL_DEVICE) is not None:

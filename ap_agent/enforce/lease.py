@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ap_agent.interfaces import Traffic
+from ap_agent.moved import forward
 from ap_agent.protocol import TUNNEL_DOWN, Account, Directive, Usage
 
 
 @dataclass(slots=True)
-class Tally:
+class GuestMeter:
     """One guest's time and bytes."""
 
     connected_since: float | None = None
@@ -47,7 +48,7 @@ class Lease:
         """Whether its guests have been admitted yet."""
         self._open_mbps: list[tuple[float, float, float]] = []
         self._cause: str | None = None
-        self._tallies = [Tally() for _ in directive.guests]
+        self._tallies = [GuestMeter() for _ in directive.guests]
         self._guest_by_mac: dict[str, int] = {}
 
     def record(
@@ -110,3 +111,6 @@ class Lease:
             cause=self._cause,
             upload_mbps=round(megabits_up / held_seconds, 6) if megabits_up < megabits else None,
         )
+
+
+forward(__name__)

@@ -6,7 +6,7 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from ap_agent.enforce.admission import Identities
-from ap_agent.enforce.lease import Tally
+from ap_agent.enforce.lease import GuestMeter
 from ap_agent.enforce.steering import Place
 from ap_agent.interfaces import Traffic
 from ap_agent.protocol import MAX_ACCOUNTS, Account, Directive, Guest, WelcomeTerms
@@ -27,7 +27,7 @@ class Welcomes:
         """Not yet settled."""
         self.recorded = self.recorded_micros = 0
         """How many the operator has put in its ledger since the agent started, and for how much."""
-        self._tallies: dict[str, Tally] = {}
+        self._tallies: dict[str, GuestMeter] = {}
         """By MAC address, since the last close."""
 
     @property
@@ -56,7 +56,7 @@ class Welcomes:
         for place, identity in newcomers.items():
             if place not in self.running and self.has_room(terms, room_mbps):
                 self.running[place] = Welcome(identity, now, now + terms.seconds, terms.mbps)
-                self._tallies.setdefault(place.mac, Tally()).connect(now)
+                self._tallies.setdefault(place.mac, GuestMeter()).connect(now)
 
     def count(self, carried: Mapping[str, Traffic]) -> None:
         for mac in {place.mac for place in self.running} & carried.keys():
@@ -67,10 +67,10 @@ class Welcomes:
         while self.accounts and self.accounts[0].epoch <= directive.settled_through:
             self.accounts.popleft()
         if directive.welcomed:
-            usages = tuple(self._tallies.get(mac, Tally()).usage(now) for mac in directive.welcomed)
+            usages = tuple(self._tallies.get(mac, GuestMeter()).usage(now) for mac in directive.welcomed)
             seconds = min(round(sum(usage.connected_seconds for usage in usages), 3), 86_400)
             self.accounts.append(Account(directive.term, directive.epoch, seconds, 0.0, usages, final=True))
             self.recorded += len(usages)
             self.recorded_micros += directive.welcome_payment_micros
         self.running = {p: w for p, w in self.running.items() if p.mac not in directive.welcomed}
-        self._tallies = {place.mac: Tally(connected_since=now) for place in self.running}
+        self._tallies = {place.mac: GuestMeter(connected_since=now) for place in self.running}

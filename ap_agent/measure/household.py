@@ -22,7 +22,7 @@ class Household:
         self._quiet_phys: set[str] = set()
         self._looked_at = -math.inf
         self.interfaces: dict[str, iw.Interface] = {}
-        self.links: dict[str, list[iw.Link]] = {}
+        self.links: dict[str, list[iw.MloLink]] = {}
         self.ssids: set[str | None] = set()
 
     def __contains__(self, mac: object) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ap_agent.measure.rates import Phy, least_phy_for
+from ap_agent.moved import forward
 from ap_agent.programs import MAC
 
 _NUMBER = r"-?[0-9]{1,20}(?:\.[0-9]{1,6})?"
@@ -27,7 +28,7 @@ class Interface(NamedTuple):
     """Zero for a 20 MHz channel without HT."""
 
 
-class Link(NamedTuple):
+class MloLink(NamedTuple):
     """One of a WiFi 7 interface's links."""
 
     address: str
@@ -67,11 +68,11 @@ def interfaces(text: str) -> list[Interface]:
     return found
 
 
-def links(text: str) -> dict[str, list[Link]]:
+def links(text: str) -> dict[str, list[MloLink]]:
     """From `iw dev`, by interface. Vendors' builds lay a link out in two lines."""
     return {
         name: [
-            Link(address, int(_value(link, r"channel [0-9]{1,3} \(", "[0-9]{1,5}") or 0), _width_mhz(link))
+            MloLink(address, int(_value(link, r"channel [0-9]{1,3} \(", "[0-9]{1,5}") or 0), _width_mhz(link))
             for address, link in _blocks(lines, rf"[ \t-]+link\b[^\n]{{0,20}}?\s+addr ({MAC})")
         ]
         for name, lines in _blocks(text, r"[ \t]+Interface (\S+)")
@@ -159,3 +160,6 @@ def _number(lines: str, label: str) -> float | None:
 
 def _sum(lines: str, *labels: str) -> int:
     return int(sum(_number(lines, label) or 0 for label in labels))
+
+
+forward(__name__)

@@ -4,8 +4,8 @@ from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from ap_agent.measure import rcpi
-from ap_agent.measure.credence import credible_airtime_us, credible_rate_mbps
 from ap_agent.measure.iw import StationStats
+from ap_agent.measure.plausibility import credible_airtime_us, credible_rate_mbps
 from ap_agent.protocol import MAX_SIGHTINGS, MAX_STATIONS, RateStep, Sighting, Station, rate_at
 
 FRESH_SECONDS = 120.0

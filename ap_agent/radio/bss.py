@@ -17,14 +17,14 @@ from ap_agent.programs import run
 from ap_agent.protocol import Radio, Station
 from ap_agent.radio.backend import BeaconReport, ClientsChanged, TransitionAnswer
 from ap_agent.radio.elements import Channel, channel_at
-from ap_agent.radio.link import Link
+from ap_agent.radio.link import RadioLink
 
 _BEACON_REQUEST_SECONDS = FRESH_SECONDS / 4
 _MEASURE_SECONDS = 2.5
 """A station that has not reported by then is taken to be back on the channel."""
 
 
-class LeasedBss(Link):
+class LeasedBss(RadioLink):
     def __init__(
         self,
         interface: str,

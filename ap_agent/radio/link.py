@@ -7,20 +7,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from ap_agent.interfaces import Access, DeviceError
+from ap_agent.moved import forward
 from ap_agent.network import Network
 from ap_agent.protocol import Neighbour
 from ap_agent.radio.backend import Client, ClientsChanged, Event, Status
 from ap_agent.radio.control import Probe
 from ap_agent.radio.elements import Channel
-from ap_agent.radio.session import Session
+from ap_agent.radio.session import HostapdSession
 
 log = logging.getLogger(__name__)
 
 
-class Link:
+class RadioLink:
     def __init__(self, interface: str, folder: Path, network: Network) -> None:
         self.name, self._folder, self._network = interface, folder, network
-        self._session: Session | None = None
+        self._session: HostapdSession | None = None
         self._access = Access(shut=True)
         self._clients: dict[str, Client] = {}
         self._away: frozenset[str] = frozenset()
@@ -105,10 +106,10 @@ class Link:
         self._drop()
 
     @contextmanager
-    def _connected(self) -> Iterator[Session]:
+    def _connected(self) -> Iterator[HostapdSession]:
         try:
             if self._session is None:
-                session = self._session = Session(self.name, self._folder, self._network)
+                session = self._session = HostapdSession(self.name, self._folder, self._network)
                 with_11v = "with" if session.backend.speaks_11v else "without"
                 log.info("%s: attached by %s, %s 802.11v", self.name, session.backend.name, with_11v)
                 self._advertise(session)
@@ -128,7 +129,7 @@ class Link:
         self.status()
         self._stale = False
 
-    def _advertise(self, session: Session) -> None:
+    def _advertise(self, session: HostapdSession) -> None:
         with suppress(DeviceError):  # A neighbour report is a courtesy, and not every build has one.
             session.backend.set_neighbours(self.neighbours, session.status.ssid)
 
@@ -136,3 +137,6 @@ class Link:
         if self._session:
             self._session.close()
         self._session, self._clients, self._stale = None, {}, True
+
+
+forward(__name__)

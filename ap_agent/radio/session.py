@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ap_agent.interfaces import Access, DeviceError
+from ap_agent.moved import forward
 from ap_agent.network import Network
 from ap_agent.radio.backend import Backend, Client
 from ap_agent.radio.control import (
@@ -25,7 +26,7 @@ _FAREWELL_SECONDS = 0.1
 """For the frames to leave before the keys that protect them go."""
 
 
-class Session:
+class HostapdSession:
     """Asks the daemon what it can do, and picks the back end to suit. Opening one changes nothing."""
 
     def __init__(self, interface: str, folder: Path, network: Network) -> None:
@@ -86,3 +87,6 @@ class Session:
 
     def close(self) -> None:
         self._opened.close()
+
+
+forward(__name__)

@@ -9,10 +9,10 @@ from ap_agent.protocol import MICROS
 from controller.cells.register import CellRegister
 from controller.cells.returns import Returns
 from controller.cli._offline import warn
-from controller.exchange.rules.relief import CellPlan
+from controller.exchange.rules.award.relief import CellPlan
 from controller.files.loads import Layout, Load, read_loads
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.statements import money
+from controller.ledger.billing.statements import money
+from controller.ledger.records.epochs import EpochSummary
 from controller.simulation.cells import made_up_loads
 from controller.simulation.planner import choose_playback, planning_settings
 

@@ -11,7 +11,7 @@ import click
 import httpx
 
 from controller.files import InputError
-from controller.ledger.database import Ledger
+from controller.ledger.storage.database import Ledger
 from controller.settings import Settings, load_settings, parse_settings
 from controller.settings.load import environment_secret
 

@@ -9,9 +9,9 @@ from controller.cells.coverage import Position
 from controller.cells.register import ApSite
 from controller.cli._offline import warn
 from controller.files.sectors import is_sector_id
-from controller.ledger.database import Ledger
-from controller.ledger.loads import read_latest
-from controller.ledger.sectors import place_aps, read_register
+from controller.ledger.storage.database import Ledger
+from controller.ledger.storage.loads import read_latest
+from controller.ledger.storage.sectors import place_aps, read_register
 from controller.settings import Settings
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -9,7 +9,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from controller.cli._tables import print_table
-from controller.ledger.what_if import Run
+from controller.ledger.analysis.what_if import Run
 
 _COLUMNS = {
     "spend_per_hour": ("spend {}/h", 1, 3),

@@ -7,7 +7,7 @@ from controller.cli._operator import config_option
 from controller.cli._options import json_option
 from controller.daemon.controller import warnings
 from controller.enrolment.keystore import Keystore
-from controller.exchange.connection import tls_context
+from controller.messaging.connection import tls_context
 from controller.settings import load_settings
 
 

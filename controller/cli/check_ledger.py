@@ -4,7 +4,7 @@ import click
 
 from controller.cli._operator import config_option, open_ledger
 from controller.files import InputError
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
 from controller.settings import load_settings
 
 

@@ -3,10 +3,10 @@ from pathlib import Path
 import click
 
 from controller.cli._operator import Api, api_options
-from controller.exchange.rules.messages import DEMAND_BATCH
 from controller.files import InputError
 from controller.files.demand import parse_demand_csv
 from controller.files.text import read_text
+from controller.messaging.messages import DEMAND_BATCH
 
 
 @click.command()

@@ -13,10 +13,10 @@ from controller.cli import _demo_cell
 from controller.cli._loads import FILE, layout_options
 from controller.cli._options import Number, mechanism_option
 from controller.cli._town import town_options, town_sites
-from controller.exchange.rules.relief import CellPlan
+from controller.exchange.rules.award.relief import CellPlan
 from controller.files.loads import Layout
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.statements import Line, money
+from controller.ledger.billing.statements import Line, money
+from controller.ledger.records.epochs import EpochSummary
 from controller.simulation.city import STEP_SECONDS, PhoneKind
 from controller.simulation.demo import Demo, run_demo
 from controller.simulation.planner import PHONES_PER_HOME

@@ -7,10 +7,10 @@ from controller.cells.register import ApSite
 from controller.cli import _site
 from controller.cli._operator import config_option, one_zone, open_ledger, zone_option
 from controller.enrolment.registrar import Registrar
-from controller.exchange.rules.throttle import is_name
+from controller.exchange.rules.intake.throttle import is_name
 from controller.files import InputError
 from controller.files.demand import parse_mac
-from controller.ledger.credentials import enrolled_as
+from controller.ledger.storage.credentials import enrolled_as
 from controller.settings import load_settings
 
 

@@ -5,7 +5,7 @@ import click
 from controller.cli._operator import config_option, open_ledger
 from controller.files import InputError
 from controller.files.demand import parse_mac
-from controller.ledger import registry
+from controller.ledger.storage import registry
 from controller.settings import load_settings
 
 

@@ -5,7 +5,7 @@ import click
 from controller.cli._operator import config_option, open_ledger
 from controller.cli._tables import printable
 from controller.files import InputError
-from controller.ledger.sectors import set_household
+from controller.ledger.storage.sectors import set_household
 from controller.settings import load_settings
 
 

@@ -5,7 +5,7 @@ import click
 
 from controller.cli._operator import config_option, open_ledger
 from controller.files import InputError
-from controller.ledger import packing
+from controller.ledger.storage import packing
 from controller.settings import load_settings
 
 _REPORT_SECONDS = 2

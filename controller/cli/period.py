@@ -13,10 +13,10 @@ from controller.cli._operator import config_option, open_ledger
 from controller.cli._period import period_of, period_options
 from controller.cli._tables import spreadsheet_text
 from controller.files import InputError
-from controller.ledger.database import Ledger
-from controller.ledger.payouts import MICRO_DECIMALS, Payout, minor_decimals
-from controller.ledger.periods import ClosedPeriod, close_period, read_payouts, read_periods
-from controller.ledger.statements import money
+from controller.ledger.billing.payouts import MICRO_DECIMALS, Payout, minor_decimals
+from controller.ledger.billing.periods import ClosedPeriod, close_period, read_payouts, read_periods
+from controller.ledger.billing.statements import money
+from controller.ledger.storage.database import Ledger
 from controller.settings import load_settings
 
 Record = Mapping[str, Any]

@@ -7,9 +7,9 @@ import click
 from controller.cli._operator import config_option, one_zone, open_ledger, zone_option
 from controller.files import InputError
 from controller.files.market import market_json
-from controller.ledger import epochs, leases
-from controller.ledger.history import read_market
-from controller.ledger.replay import discrepancies, explain
+from controller.ledger.analysis.history import read_market
+from controller.ledger.analysis.replay import discrepancies, explain
+from controller.ledger.storage import epochs, leases
 from controller.settings import load_settings
 
 

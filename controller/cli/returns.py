@@ -13,8 +13,8 @@ from controller.cli._options import json_option
 from controller.cli._period import period_of, period_options
 from controller.cli._tables import spreadsheet_text
 from controller.files import InputError
-from controller.ledger.offload import read_returns
-from controller.ledger.statements import money
+from controller.ledger.billing.statements import money
+from controller.ledger.storage.offload import read_returns
 from controller.settings import load_settings
 
 _COLUMNS = {

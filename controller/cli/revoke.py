@@ -4,7 +4,7 @@ import click
 
 from controller.cli._operator import config_option, open_ledger
 from controller.enrolment.keystore import Keystore
-from controller.ledger import credentials, registry
+from controller.ledger.storage import credentials, registry
 from controller.settings import load_settings
 
 

@@ -14,9 +14,9 @@ from controller.cli._options import json_option
 from controller.cli._tables import print_table
 from controller.files import InputError
 from controller.files.sectors import Unit, read_sectors
-from controller.ledger import sectors
-from controller.ledger.credentials import enrolled_as
-from controller.ledger.loads import read_latest
+from controller.ledger.storage import sectors
+from controller.ledger.storage.credentials import enrolled_as
+from controller.ledger.storage.loads import read_latest
 from controller.settings import load_settings
 from controller.settings.model import CellSettings
 

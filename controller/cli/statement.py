@@ -9,7 +9,7 @@ from controller.cli._money import format_option, print_lines, write_csv
 from controller.cli._operator import config_option, open_ledger
 from controller.cli._period import period_of, period_options
 from controller.cli._tables import spreadsheet_text
-from controller.ledger.statements import GROUPINGS, Grouping, Line, has_welcomes, money, statement
+from controller.ledger.billing.statements import GROUPINGS, Grouping, Line, has_welcomes, money, statement
 from controller.settings import load_settings
 
 _FIGURES = ("leases", "agreed_micros", "paid_micros", "withheld_micros", "unsettled_micros")

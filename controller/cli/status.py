@@ -7,7 +7,7 @@ import click
 
 from controller.cli._operator import Api, api_options
 from controller.cli._options import json_option
-from controller.ledger.statements import money
+from controller.ledger.billing.statements import money
 
 
 @click.command()

@@ -14,11 +14,11 @@ from controller.cli._options import Number
 from controller.cli._period import period_of, period_options
 from controller.cli._what_if_report import csv_text, save_chart, show_table
 from controller.files import InputError
-from controller.ledger.alternatives import Alternative
-from controller.ledger.backdrop import Backdrop, backdrops
-from controller.ledger.best_price import SAMPLE_MARKETS, best_posted_price, spread
-from controller.ledger.history import Period, find_period, read_markets
-from controller.ledger.what_if import Run, play
+from controller.ledger.analysis.alternatives import Alternative
+from controller.ledger.analysis.best_price import SAMPLE_MARKETS, best_posted_price, spread
+from controller.ledger.analysis.conditions import Conditions, conditions_of
+from controller.ledger.analysis.history import Period, find_period, read_markets
+from controller.ledger.analysis.what_if import Run, play
 from controller.settings import load_settings
 
 MOST_ALTERNATIVES = 100
@@ -85,8 +85,8 @@ def command(
         if not (chosen := period.stored[-(last or 0) :]):
             raise InputError(_why_nothing(zone, period))
 
-        def read(epochs: Sequence[int]) -> Iterator[Backdrop]:
-            return backdrops(read_markets(ledger, zone, epochs), rules)
+        def read(epochs: Sequence[int]) -> Iterator[Conditions]:
+            return conditions_of(read_markets(ledger, zone, epochs), rules)
 
         with _offline.working("Seeking the best posted price"):
             best = best_posted_price(lambda: read(spread(chosen, SAMPLE_MARKETS))) if search else None

@@ -15,7 +15,7 @@ from controller.enrolment.expiry import expiry_dates, expiry_warnings
 from controller.enrolment.registrar import Registrar
 from controller.exchange.exchange import Exchange
 from controller.exchange.metrics import Metrics
-from controller.ledger.database import Ledger
+from controller.ledger.storage.database import Ledger
 from controller.settings import Settings
 from controller.settings.model import is_loopback
 from controller.web.apps import enrolment_app, operator_app

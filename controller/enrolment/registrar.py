@@ -16,9 +16,9 @@ from ap_agent import protocol
 from ap_agent.protocol import CertificateRequest, Credentials, Invitation, Ssid
 from controller.enrolment.keystore import Keystore
 from controller.files import InputError
-from controller.ledger import credentials
-from controller.ledger.credentials import DeniedError
-from controller.ledger.database import Ledger
+from controller.ledger.storage import credentials
+from controller.ledger.storage.credentials import DeniedError
+from controller.ledger.storage.database import Ledger
 from controller.settings.model import EnrolmentSettings
 
 

@@ -4,12 +4,12 @@ import asyncio
 import json
 from collections.abc import Iterable, Mapping
 
-from controller.exchange.connection import Connection
-from controller.exchange.rules.freeze import Books
-from controller.exchange.rules.messages import PLACEMENT, WELCOME, ZoneChannel, in_parts, zone_topic
-from controller.exchange.rules.plan import Plan
-from controller.exchange.rules.tunnels import PEER
+from controller.exchange.rules.award.plan import Plan
+from controller.exchange.rules.market.freeze import Books
 from controller.exchange.rules.zone import Zone
+from controller.messaging.connection import Connection
+from controller.messaging.messages import PLACEMENT, WELCOME, ZoneChannel, in_parts, zone_topic
+from controller.messaging.tunnels import PEER
 from controller.settings import Settings
 
 

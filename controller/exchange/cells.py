@@ -1,9 +1,9 @@
 """Reading a zone's sectors and loads from the ledger, and little more than what has changed."""
 
 from controller.cells.register import CellRegister
-from controller.exchange.rules.sectors import CellNews
-from controller.ledger import loads, sectors
-from controller.ledger.database import Ledger
+from controller.exchange.rules.intake.sectors import CellNews
+from controller.ledger.storage import loads, sectors
+from controller.ledger.storage.database import Ledger
 from controller.settings.model import CellSettings
 
 

@@ -12,9 +12,9 @@ from controller.auction.check import Inspector
 from controller.auction.market import Market, Outcome
 from controller.auction.mechanisms import Lot, announce, clear, decide, pose
 from controller.auction.problem import Award
-from controller.exchange.rules.plan import Cleared as Cleared
+from controller.exchange.rules.award.plan import Cleared as Cleared
 from controller.exchange.worker import FrozenError, Worker
-from controller.ledger.archive import begin_archive
+from controller.ledger.storage.archive import begin_archive
 
 T = TypeVar("T")
 

@@ -15,16 +15,16 @@ from controller.auction.market import Market
 from controller.exchange.cells import CellReader
 from controller.exchange.clearing import Cleared
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.diagnosis import Diagnosis, diagnose
-from controller.exchange.rules.freeze import Books, freeze
-from controller.exchange.rules.messages import encode_directive
-from controller.exchange.rules.plan import Groundwork, Plan, make_plan
-from controller.exchange.rules.refusals import refusals
-from controller.exchange.rules.screening import STRANGERS, unclaimed
+from controller.exchange.rules.award.plan import Groundwork, Plan, make_plan
+from controller.exchange.rules.award.refusals import refusals
+from controller.exchange.rules.market.freeze import Books, freeze
+from controller.exchange.rules.market.screening import STRANGERS, unclaimed
+from controller.exchange.rules.reports.diagnosis import Diagnosis, diagnose
 from controller.exchange.rules.zone import Zone
-from controller.ledger import epochs, leases, registry
-from controller.ledger.database import ConflictError, Ledger
-from controller.ledger.epochs import Standing
+from controller.ledger.records.epochs import Standing
+from controller.ledger.storage import epochs, leases, registry
+from controller.ledger.storage.database import ConflictError, Ledger
+from controller.messaging.messages import encode_directive
 from controller.settings import Settings
 
 log = structlog.get_logger()

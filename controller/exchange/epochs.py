@@ -16,18 +16,18 @@ from controller.exchange.clearing import Clearer, ClearingError
 from controller.exchange.closing import ATTEMPTS as ATTEMPTS
 from controller.exchange.closing import Closer
 from controller.exchange.closing import admit_bidders as admit_bidders
-from controller.exchange.connection import Connection
 from controller.exchange.leadership import Leadership
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.diagnosis import Diagnosis
-from controller.exchange.rules.freeze import Books
-from controller.exchange.rules.relief import CellPlan
+from controller.exchange.rules.award.relief import CellPlan
+from controller.exchange.rules.market.freeze import Books
+from controller.exchange.rules.reports.diagnosis import Diagnosis
 from controller.exchange.rules.zone import Zone
 from controller.exchange.settling import settle_due
 from controller.exchange.standby import Standby
-from controller.ledger.database import ConflictError, Ledger, LedgerUnavailableError
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.terms import DeposedError
+from controller.ledger.records.epochs import EpochSummary
+from controller.ledger.storage.database import ConflictError, Ledger, LedgerUnavailableError
+from controller.ledger.storage.terms import DeposedError
+from controller.messaging.connection import Connection
 from controller.settings import Settings
 
 log = structlog.get_logger()

@@ -9,27 +9,21 @@ from collections.abc import Iterable
 from functools import partial
 
 from ap_agent import protocol
-from controller.exchange.connection import Connection
 from controller.exchange.epochs import EpochLoop
 from controller.exchange.faults import Faults
 from controller.exchange.loads import LoadFeeds
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules import messages, peers
-from controller.exchange.rules.losses import lost_between
-from controller.exchange.rules.messages import (
-    Fate,
-    Observation,
-    ObservationBatch,
-    RefusedError,
-    parse,
-    zone_topic,
-)
-from controller.exchange.rules.tunnels import GATEWAY_NEWS
+from controller.exchange.rules.intake import peers
+from controller.exchange.rules.intake.losses import lost_between
 from controller.exchange.rules.zone import Zone
 from controller.files import InputError
 from controller.files.demand import DemandBatch
 from controller.files.loads import LOAD_BATCH
-from controller.ledger.database import Ledger
+from controller.ledger.storage.database import Ledger
+from controller.messaging import messages
+from controller.messaging.connection import Connection
+from controller.messaging.messages import Fate, Observation, ObservationBatch, RefusedError, parse, zone_topic
+from controller.messaging.tunnels import GATEWAY_NEWS
 from controller.settings import Settings
 
 FLUSH_ON_STOP_SECONDS = 5

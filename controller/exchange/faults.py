@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import structlog
 
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.messages import RefusedError
-from controller.exchange.rules.throttle import is_name
+from controller.exchange.rules.intake.throttle import is_name
+from controller.messaging.messages import RefusedError
 
 log = structlog.get_logger()
 

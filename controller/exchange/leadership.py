@@ -11,9 +11,9 @@ from contextlib import suppress
 
 import structlog
 
-from controller.ledger import terms
-from controller.ledger.database import Ledger, LedgerUnavailableError
-from controller.ledger.terms import DeposedError, Pulse
+from controller.ledger.storage import terms
+from controller.ledger.storage.database import Ledger, LedgerUnavailableError
+from controller.ledger.storage.terms import DeposedError, Pulse
 
 log = structlog.get_logger()
 

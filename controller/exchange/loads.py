@@ -13,12 +13,12 @@ from pydantic import ValidationError
 
 from controller.exchange.faults import Faults
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.messages import RefusedError
 from controller.files import InputError
 from controller.files.demand import first_problem
 from controller.files.loads import LOAD, Load
-from controller.ledger.database import Ledger, LedgerUnavailableError
-from controller.ledger.loads import record_loads
+from controller.ledger.storage.database import Ledger, LedgerUnavailableError
+from controller.ledger.storage.loads import record_loads
+from controller.messaging.messages import RefusedError
 from controller.settings import Settings
 from controller.settings.model import CellSettings
 

@@ -7,12 +7,12 @@ from typing import TypeVar, get_args
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from ap_agent.protocol import MICROS
-from controller.exchange.rules.diagnosis import Diagnosis, Reason
-from controller.exchange.rules.messages import Fate, Refusal
-from controller.exchange.rules.reception import Verdict
-from controller.exchange.rules.screening import Exclusion
-from controller.ledger.epochs import EpochSummary, Mode
-from controller.ledger.settlement import REASONS, Settlement
+from controller.exchange.rules.market.screening import Exclusion
+from controller.exchange.rules.reports.diagnosis import Diagnosis, Reason
+from controller.exchange.rules.service.reception import Verdict
+from controller.ledger.records.epochs import EpochSummary, Mode
+from controller.ledger.records.settlement import REASONS, Settlement
+from controller.messaging.messages import Fate, Refusal
 from controller.settings import Settings
 
 BYTES_PER_MEGABIT = 125_000

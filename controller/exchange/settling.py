@@ -6,9 +6,9 @@ import structlog
 
 from controller.exchange.metrics import Metrics
 from controller.exchange.rules.zone import Zone
-from controller.ledger import epochs, leases
-from controller.ledger.database import Ledger
-from controller.ledger.settlement import Settlement
+from controller.ledger.records.settlement import Settlement
+from controller.ledger.storage import epochs, leases
+from controller.ledger.storage.database import Ledger
 from controller.settings import Settings
 
 log = structlog.get_logger()

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from controller.exchange.closing import Closer
-from controller.exchange.connection import Connection
 from controller.exchange.leadership import Leadership
 from controller.exchange.rules.zone import Zone
-from controller.ledger import terms
-from controller.ledger.database import Ledger, LedgerUnavailableError
+from controller.ledger.storage import terms
+from controller.ledger.storage.database import Ledger, LedgerUnavailableError
+from controller.messaging.connection import Connection
 
 
 class Standby:

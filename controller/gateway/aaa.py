@@ -1,4 +1,4 @@
-"""The questions in radiusd.conf, answered from the desk.
+"""The questions in radiusd.conf, answered by `AccessControl`.
 
 FreeRADIUS posts a form and gets attributes back. Only 401 makes it reject; on any other failure it is silent.
 """
@@ -28,7 +28,8 @@ from controller.gateway.forms import (
 )
 from controller.gateway.realms import Realms, Route
 from controller.gateway.settings import GatewaySettings
-from controller.gateway.signin import Desk, Proof, UnavailableError
+from controller.gateway.signin import Admitter, Proof, UnavailableError
+from controller.moved import forward
 
 log = structlog.get_logger()
 
@@ -46,7 +47,7 @@ class _BadCredentialsError(Exception):
 
 
 def aaa_app(
-    desk: Desk,
+    access: Admitter,
     settings: GatewaySettings,
     secret: str,
     count: Callable[[str], None],
@@ -54,7 +55,10 @@ def aaa_app(
 ) -> App:
     """`count` gets one of RESULTS for each authentication that ends."""
     realms, accounting = Realms(settings), accounting or Accounting()
-    clerk, usage = _Clerk(desk, realms, count, accounting), AccountingRequests(desk, realms, accounting)
+    clerk, usage = (
+        _Clerk(access, realms, count, accounting),
+        AccountingRequests(access, realms, accounting),
+    )
     questions = {
         ask.__name__: ask for ask in (clerk.route, clerk.password, clerk.admit, clerk.failed, usage.account)
     }
@@ -95,16 +99,16 @@ def aaa_app(
 
 class _Clerk:
     def __init__(
-        self, desk: Desk, realms: Realms, count: Callable[[str], None], accounting: Accounting
+        self, access: Admitter, realms: Realms, count: Callable[[str], None], accounting: Accounting
     ) -> None:
-        self._desk, self._count, self._accounting = desk, count, accounting
+        self._access, self._count, self._accounting = access, count, accounting
         self._realms, self._realm = realms, realms.own.realm
         self._counted: OrderedDict[str, None] = OrderedDict()
         self._complained: dict[tuple[str, str], float] = {}
 
     async def route(self, form: Form) -> Attributes:
         """The outer name chooses who checks the credentials, and proves nothing."""
-        ap, mac, (name, realm) = sender(self._desk, form), station_mac(form), split_name(form["name"])
+        ap, mac, (name, realm) = sender(self._access, form), station_mac(form), split_name(form["name"])
         route = self._route_bare(ap, mac, name) if realm is None else self._realms.route(realm)
         if route is None:
             raise _BadCredentialsError
@@ -125,16 +129,16 @@ class _Clerk:
 
     async def password(self, form: Form) -> Attributes:
         name, realm = split_name(form["name"])
-        password = self._desk.password(name) if realm in (self._realm, None) else None
+        password = self._access.password(name) if realm in (self._realm, None) else None
         if not password:
             raise _BadCredentialsError
         return {"control:Cleartext-Password": literal(password)}
 
     async def admit(self, form: Form) -> Attributes:
-        ap, mac = sender(self._desk, form), station_mac(form)
+        ap, mac = sender(self._access, form), station_mac(form)
         if not mac:
             raise UnavailableError
-        admission = await self._desk.sign_in(ap, proof := self._proof(form), mac)
+        admission = await self._access.sign_in(ap, proof := self._proof(form), mac)
         if admission is None:
             raise _BadCredentialsError
         self._ended(form, "accepted")
@@ -166,7 +170,7 @@ class _Clerk:
 
     def _route_bare(self, ap: str, mac: str, name: str) -> Route:
         route = self._realms.route_bare(name, self._accounting.last_realm(ap, mac))
-        is_ours = route.carrier is None or name in ("", "anonymous") or self._desk.password(name)
+        is_ours = route.carrier is None or name in ("", "anonymous") or self._access.password(name)
         return self._realms.own if is_ours else route
 
     def _last_cui(self, ap: str, mac: str, route: Route) -> str | None:
@@ -202,3 +206,6 @@ class _Clerk:
             if len(self._counted) > REMEMBERED_PACKETS:
                 self._counted.popitem(last=False)
             self._count(result)
+
+
+forward(__name__)

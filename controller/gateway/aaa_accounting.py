@@ -13,7 +13,7 @@ from controller.gateway.forms import (
     station_mac,
 )
 from controller.gateway.realms import Realms
-from controller.gateway.signin import Desk
+from controller.gateway.signin import Admitter
 
 # Values of Acct-Status-Type.
 _START, _STOP, _INTERIM, _ON, _OFF = "1", "2", "3", "7", "8"
@@ -21,18 +21,18 @@ _ABOUT_A_SESSION, _RESTARTS = (_START, _STOP, _INTERIM), {_ON: NAS_REBOOT, _OFF:
 
 
 class AccountingRequests:
-    def __init__(self, desk: Desk, realms: Realms, accounting: Accounting) -> None:
-        self._desk, self._realms, self._accounting = desk, realms, accounting
+    def __init__(self, access: Admitter, realms: Realms, accounting: Accounting) -> None:
+        self._access, self._realms, self._accounting = access, realms, accounting
 
     async def account(self, form: Form) -> Attributes:
         # By our clock, since a router's is often wrong.
         at = time.time() - min(int(form["delay"] or 0), 86_400)
         if own := self._accounting.stops_due.get(printable(form["ticket"])):
             return self._for_carrier(own, at)
-        ap = sender(self._desk, form)
+        ap = sender(self._access, form)
         if cause := _RESTARTS.get(form["status"]):
             for ended in self._accounting.restarted(ap, form["called"], cause, at):
-                self._desk.account(ap, ended.token, ended.ticket, True)
+                self._access.account(ap, ended.token, ended.ticket, True)
             return {}
         if form["status"] not in _ABOUT_A_SESSION or not (session := self._session(ap, form, at)):
             return {}
@@ -41,7 +41,7 @@ class AccountingRequests:
         return self._for_carrier(session, at) if is_news else {}
 
     def _session(self, ap: str, form: Form, at: float) -> RadiusSession | None:
-        """Whose message this is, if the desk still knows that guest at this AP. A Stop ends it there.
+        """Whose message this is, if the gateway still knows that guest at this AP. A Stop ends it there.
 
         While a station authenticates again, hostapd gives its outer name and may give its last Class.
         """
@@ -52,7 +52,7 @@ class AccountingRequests:
         )
         if session := self._accounting.find(ap, session_id, ticket):
             token, ticket = session.token, session.ticket
-        if (proof := self._desk.account(ap, token, ticket, form["status"] == _STOP)) is None:
+        if (proof := self._access.account(ap, token, ticket, form["status"] == _STOP)) is None:
             return None
         if session is None:
             session = RadiusSession(

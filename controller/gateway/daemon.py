@@ -19,9 +19,9 @@ from ap_agent.protocol import DHCP_PORT, PROBE_SECONDS
 from controller.files import InputError
 from controller.gateway import dhcp
 from controller.gateway.aaa import aaa_app
+from controller.gateway.access import AccessControl
 from controller.gateway.accounting import Accounting
 from controller.gateway.addresses import Layout
-from controller.gateway.desk import FrontDesk
 from controller.gateway.kernel import Kernel
 from controller.gateway.keys import Keys
 from controller.gateway.metrics import GatewayMetrics
@@ -58,14 +58,18 @@ class Gateway:
         keys = Keys(store)
         self._kernel = Kernel(settings, keys.private_key)
         self._reporter = Reporter(settings, self._kernel, metrics)
-        self._desk = FrontDesk(settings, store, keys, self._kernel, self._reporter.announce)
-        register = self._desk.register
+        self._access = AccessControl(settings, store, keys, self._kernel, self._reporter.announce)
+        register = self._access.register
         self._tallies = Tallies(register, settings.tunnel, keys.public_key)
 
         secret = secrets.token_hex(16)
         accounting = Accounting(store.radius_sessions(), time.time())
         aaa = aaa_app(
-            self._desk, settings, secret, lambda result: metrics.sign_ins.labels(result).inc(), accounting
+            self._access,
+            settings,
+            secret,
+            lambda result: metrics.sign_ins.labels(result).inc(),
+            accounting,
         )
         exposition = prometheus_client.make_asgi_app(metrics.registry)
         self._servers = [
@@ -97,12 +101,12 @@ class Gateway:
         with ExitStack() as failed_start:
             if not (adopted := self._kernel.has_interface()):
                 failed_start.callback(self._kernel.remove)
-            self._kernel.build(self._desk.routes())
+            self._kernel.build(self._access.routes())
             listener = self._listen_for_dhcp()
             failed_start.pop_all()
         gc.freeze()
         gc.set_threshold(50_000)
-        register = self._desk.register
+        register = self._access.register
         log.info("started", adopted=adopted, peers=len(register.links), guests=len(register.open))
         with listener:
             received = await self._serve(signals)
@@ -118,7 +122,7 @@ class Gateway:
         async with asyncio.TaskGroup() as group:
             for server in self._servers:
                 group.create_task(server.run_until_told())
-            reports = self._reporter.run(self._desk, self._tallies)
+            reports = self._reporter.run(self._access, self._tallies)
             work = (
                 self._radius.run(),
                 self._stops.run(),
@@ -127,9 +131,9 @@ class Gateway:
                 self._keep_house(),
                 self._watch_line(),
             )
-            tasks = [group.create_task(job) for job in (*work, self._desk.run())]
+            tasks = [group.create_task(job) for job in (*work, self._access.run())]
             received = await signals.get()
-            await self._desk.applied()
+            await self._access.applied()
             for task in tasks:
                 task.cancel()
             for server in self._servers:
@@ -141,11 +145,11 @@ class Gateway:
         was_open = False
         while True:
             try:
-                await self._desk.tidy()
-                if is_open := self._radius.healthy and not self._desk.fault:
+                await self._access.tidy()
+                if is_open := self._radius.healthy and not self._access.fault:
                     await asyncio.to_thread(self._kernel.hold_door_open, DOOR_SECONDS)
             except InputError as error:
-                self._desk.fail(error)
+                self._access.fail(error)
                 is_open = False
             if is_open != was_open:
                 log.info("door_opened" if is_open else "door_shut")
@@ -179,7 +183,7 @@ class Gateway:
     def _answer_dhcp(self, listener: socket.socket) -> None:
         with suppress(OSError):  # The guest will ask again.
             request, sender = listener.recvfrom(1500)
-            address_of = partial(self._desk.address_of, self._desk.ap_at(sender[0]))
+            address_of = partial(self._access.address_of, self._access.ap_at(sender[0]))
             dns, mtu = self._settings.guests.dns, self._settings.tunnel.mtu
             if reply := dhcp.answer(request, address_of, self._layout, dns, mtu):
                 listener.sendto(reply, sender)

@@ -4,15 +4,15 @@ import hashlib
 import re
 from collections.abc import Mapping
 
-from controller.gateway.signin import Desk, UnavailableError
+from controller.gateway.signin import Admitter, UnavailableError
 
 Form = Mapping[str, str]
 Attributes = dict[str, str | list[str] | None]
 
 
-def sender(desk: Desk, form: Form) -> str:
+def sender(access: Admitter, form: Form) -> str:
     """An AP is known by its tunnel address alone."""
-    if (ap := desk.ap_at(form["address"])) is None:
+    if (ap := access.ap_at(form["address"])) is None:
         raise UnavailableError
     return ap
 

@@ -18,8 +18,8 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from controller.enrolment.authority import Authority, new_key
-from controller.exchange.rules.tunnels import CUSTOMER_PREFIX
 from controller.gateway.store import Store
+from controller.messaging.tunnels import CUSTOMER_PREFIX
 
 SERVER_LIFE = timedelta(days=730)
 """Apple refuses a server's certificate that lasts over 825 days."""

@@ -50,7 +50,7 @@ class _Template(Template):
 
 def render(settings: GatewaySettings, wiring: Wiring, folder: Path) -> str:
     if not re.fullmatch(r"[\w:/.~=-]+", wiring.desk_url, re.ASCII):
-        raise ValueError("FreeRADIUS expands the desk's URL, so its secret must be URL-safe")
+        raise ValueError("FreeRADIUS expands the gateway's URL, so its secret must be URL-safe")
     return _Template(files(__package__).joinpath("radiusd.conf").read_text()).substitute(
         folder=_quoted(folder.absolute()),
         address=_quoted(wiring.address),

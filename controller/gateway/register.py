@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ap_agent.protocol import MAX_STATIONS
-from controller.exchange.rules.tunnels import Peer, SignIn, Stay, token_at
 from controller.gateway.addresses import PORT_BLOCKS, Layout, Pool
 from controller.gateway.signin import Proof, UnavailableError
+from controller.messaging.tunnels import Peer, SignIn, Stay, token_at
+from controller.moved import forward
 
 ADDRESS_KEPT_SECONDS = 3600
 """After a session. It outlasts a DHCP lease, which a phone that comes back goes on using."""
@@ -19,7 +20,7 @@ PEER_KEPT_SECONDS = 7 * 86_400
 
 
 @dataclass(frozen=True, slots=True)
-class Link:
+class ApTunnel:
     """An AP's tunnel."""
 
     ap: str
@@ -28,7 +29,7 @@ class Link:
 
 
 @dataclass(slots=True, eq=False)
-class Session:
+class GuestSession:
     serial: int
     customer: str
     proof: Proof
@@ -50,31 +51,36 @@ class Session:
 class Changes:
     aps: set[str] = field(default_factory=set)
     """Whose tunnels carry other addresses now."""
-    links: dict[str, Link | None] = field(default_factory=dict)
+    links: dict[str, ApTunnel | None] = field(default_factory=dict)
     dropped_keys: set[str] = field(default_factory=set)
-    sessions: dict[int, Session] = field(default_factory=dict)
+    sessions: dict[int, GuestSession] = field(default_factory=dict)
     news: list[SignIn] = field(default_factory=list)
 
 
 class Register:
     def __init__(
-        self, layout: Layout, links: Iterable[Link], sessions: Iterable[Session], serial: int, now: float
+        self,
+        layout: Layout,
+        links: Iterable[ApTunnel],
+        sessions: Iterable[GuestSession],
+        serial: int,
+        now: float,
     ) -> None:
         """From what was stored, the oldest session first. `serial` is the last that was used."""
         self.ap_pool, self.guest_pool = Pool(layout.aps), Pool(layout.guests, PORT_BLOCKS)
-        self.links: dict[str, Link] = {}
+        self.links: dict[str, ApTunnel] = {}
         self.changes = Changes()
-        self.open: dict[str, Session] = {}
+        self.open: dict[str, GuestSession] = {}
         """By customer."""
         self._ap_at: dict[int, str] = {}
         self._keys: set[str] = set()
         self._listed_at: dict[str, float] = {}
-        self._resting: dict[str, Session] = {}
+        self._resting: dict[str, GuestSession] = {}
         """By customer, its last session, while that has ended and still keeps its address."""
-        self._at: dict[str, dict[str, Session]] = {}
+        self._at: dict[str, dict[str, GuestSession]] = {}
         """By AP and token."""
         self._serial, self._counted_at = serial, now
-        self._uncounted: list[Session] = []
+        self._uncounted: list[GuestSession] = []
         self._stays: dict[str, dict[str, Stay]] = {}
         for link in links:
             if link.address in self.ap_pool.addresses:  # Or else the network has been changed.
@@ -89,7 +95,7 @@ class Register:
     def ap_at(self, address: int) -> str | None:
         return self._ap_at.get(address)
 
-    def guests_of(self, ap: str) -> list[Session]:
+    def guests_of(self, ap: str) -> list[GuestSession]:
         return [session for session in self._at.get(ap, {}).values() if not session.ended]
 
     def enter(self, peer: Peer, now: float) -> None:
@@ -100,7 +106,7 @@ class Register:
         elif peer.key and peer.key not in self._keys:
             if (address := link.address if link else self.ap_pool.take()) is not None:
                 self._drop_key(link)
-                self._link(new := Link(peer.ap, peer.key, address), now)
+                self._link(new := ApTunnel(peer.ap, peer.key, address), now)
                 self.changes.links[peer.ap] = new
                 self.changes.aps.add(peer.ap)
         elif link:
@@ -108,7 +114,7 @@ class Register:
 
     def sign_in(
         self, ap: str, customer: str, proof: Proof, mac: str, ticket: str, now: float, until: float
-    ) -> Session:
+    ) -> GuestSession:
         """The address comes here from wherever it was: an AP sends no Stop for a station that has roamed."""
         before = self.open.get(customer)
         if before and (before.ap, before.mac) == (ap, mac):
@@ -128,16 +134,16 @@ class Register:
         if before:
             self._end(before, now)
         self._serial += 1
-        session = Session(self._serial, customer, proof, ap, mac, address, ticket, now, until)
+        session = GuestSession(self._serial, customer, proof, ap, mac, address, ticket, now, until)
         self._begin(session)
         self._note(session)
         self.changes.news.append(SignIn(customer, ap))
         return session
 
-    def session_of(self, ap: str, token: str) -> Session | None:
+    def session_of(self, ap: str, token: str) -> GuestSession | None:
         return self._at.get(ap, {}).get(token)
 
-    def sign_out(self, session: Session, now: float, revoked: bool = False) -> None:
+    def sign_out(self, session: GuestSession, now: float, revoked: bool = False) -> None:
         if not session.ended:
             self._end(session, now)
             self.changes.news.append(SignIn(session.customer, session.ap, "revoked" if revoked else "out"))
@@ -177,7 +183,7 @@ class Register:
         here = [counted.pop(s.customer, Stay(s.customer, 0.0)) for s in self.guests_of(ap)]
         return (*here, *(replace(stay, ended=True) for stay in counted.values()))[: 2 * MAX_STATIONS]
 
-    def _restore(self, session: Session, now: float) -> None:
+    def _restore(self, session: GuestSession, now: float) -> None:
         self._begin(session)
         fits = session.address in self.guest_pool.addresses
         if fits:
@@ -189,22 +195,22 @@ class Register:
         if not fits:
             del self._resting[session.customer]
 
-    def _begin(self, session: Session) -> None:
+    def _begin(self, session: GuestSession) -> None:
         self._resting.pop(session.customer, None)
         self.open[session.customer] = session
         self._at.setdefault(session.ap, {})[session.token] = session
 
-    def _end(self, session: Session, now: float) -> None:
+    def _end(self, session: GuestSession, now: float) -> None:
         session.ended, session.until = True, min(session.until, now)
         self._resting[session.customer] = self.open.pop(session.customer)
         self._uncounted.append(session)
         self._note(session)
 
-    def _note(self, session: Session) -> None:
+    def _note(self, session: GuestSession) -> None:
         self.changes.sessions[session.serial] = session
         self.changes.aps.add(session.ap)
 
-    def _link(self, link: Link, now: float) -> None:
+    def _link(self, link: ApTunnel, now: float) -> None:
         self.links[link.ap], self._ap_at[link.address], self._listed_at[link.ap] = link, link.ap, now
         self.ap_pool.hold(link.address)
         self._keys.add(link.key)
@@ -221,7 +227,10 @@ class Register:
             self._at.pop(ap, None)
             self._stays.pop(ap, None)
 
-    def _drop_key(self, link: Link | None) -> None:
+    def _drop_key(self, link: ApTunnel | None) -> None:
         if link:
             self._keys.remove(link.key)
             self.changes.dropped_keys.add(link.key)
+
+
+forward(__name__)

@@ -8,15 +8,16 @@ from dataclasses import replace
 
 import structlog
 
-from controller.exchange.connection import Connection
-from controller.exchange.rules.messages import RefusedError, in_parts, parse, zone_topic
-from controller.exchange.rules.tunnels import ROSTER, SIGN_IN, TALLY, Roster, SignIn
 from controller.files import InputError
-from controller.gateway.desk import FrontDesk
+from controller.gateway.access import AccessControl
 from controller.gateway.kernel import Kernel
 from controller.gateway.metrics import GatewayMetrics
 from controller.gateway.settings import GatewaySettings
 from controller.gateway.tallies import Tallies
+from controller.messaging.connection import Connection
+from controller.messaging.messages import RefusedError, in_parts, parse, zone_topic
+from controller.messaging.tunnels import ROSTER, SIGN_IN, TALLY, Roster, SignIn
+from controller.moved import forward
 
 log = structlog.get_logger()
 
@@ -42,7 +43,7 @@ class Reporter:
             for payload in in_parts({}, "sign_ins", own):
                 self.broker.publish_event(zone_topic(zone, "gateway"), payload)
 
-    async def run(self, desk: FrontDesk, tallies: Tallies) -> None:
+    async def run(self, access: AccessControl, tallies: Tallies) -> None:
         while True:
             zone, payload = await self._parts.get()
             try:
@@ -52,36 +53,39 @@ class Reporter:
                 continue
             if self._counted_for.get(zone) != roster.epoch:
                 self._counted_for[zone] = roster.epoch
-                await self._count(desk, tallies)
-            await self._answer(zone, roster, desk, tallies)
+                await self._count(access, tallies)
+            await self._answer(zone, roster, access, tallies)
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         if not (retained or self._parts.full()):
             self._parts.put_nowait((topic.split("/")[2], payload))
 
-    async def _count(self, desk: FrontDesk, tallies: Tallies) -> None:
+    async def _count(self, access: AccessControl, tallies: Tallies) -> None:
         began = time.time()
         try:
             down, up, probes = await asyncio.to_thread(self._kernel.counted)
         except InputError as error:
-            desk.fail(error)
+            access.fail(error)
             tallies.faltered(time.time())
             return
-        desk.register.count(down, up, began)
+        access.register.count(down, up, began)
         tallies.heard_from(probes)
         self._metrics.count_seconds.set(time.time() - began)
         self._metrics.peers_linked.set(len(probes))
         self._metrics.carried.labels("down").inc(sum(down.values()))
         self._metrics.carried.labels("up").inc(sum(up.values()))
 
-    async def _answer(self, zone: str, roster: Roster, desk: FrontDesk, tallies: Tallies) -> None:
+    async def _answer(self, zone: str, roster: Roster, access: AccessControl, tallies: Tallies) -> None:
         for start in range(0, len(roster.tunnels), APS_AT_ONCE):
             peers, now = roster.tunnels[start : start + APS_AT_ONCE], time.time()
             for peer in peers:
-                desk.register.enter(peer, now)
+                access.register.enter(peer, now)
                 self._zone_of[peer.ap] = zone
-            await desk.applied()
+            await access.applied()
             answers = tallies.answer([peer.ap for peer in peers if not peer.revoked], roster.epoch, now)
             items = (TALLY.dump_json(tally, exclude_defaults=True) for tally in answers)
             for payload in in_parts({"epoch": roster.epoch}, "tallies", items):
                 self.broker.publish_event(zone_topic(zone, "gateway"), payload)
+
+
+forward(__name__)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from controller.moved import forward
+
 
 @dataclass(frozen=True, slots=True)
 class Proof:
@@ -33,7 +35,7 @@ class UnavailableError(Exception):
     """The gateway cannot serve this guest now. RADIUS stays silent, since phones punish a rejection."""
 
 
-class Desk(Protocol):
+class Admitter(Protocol):
     def ap_at(self, address: str) -> str | None:
         """The AP that has this tunnel address."""
 
@@ -45,3 +47,6 @@ class Desk(Protocol):
 
     def account(self, ap: str, token: str, ticket: str, stopped: bool) -> Proof | None:
         """Take in an accounting message. Returns whose it is, if that token was lately given to this AP."""
+
+
+forward(__name__)

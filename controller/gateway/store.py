@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from controller.files import InputError
 from controller.gateway.accounting import RadiusSession
 from controller.gateway.addresses import PORT_BLOCKS
-from controller.gateway.register import Link, Session
+from controller.gateway.register import ApTunnel, GuestSession
 from controller.gateway.signin import Proof
 
 FORMAT = 1
@@ -62,13 +62,13 @@ def _radius_json(session: RadiusSession) -> str:
     return json.dumps(plain | {"proof": _stored(session.proof)})
 
 
-def _session(row: Any) -> Session:
+def _session(row: Any) -> GuestSession:
     serial, customer, proof, ap, mac, address, ticket, began, until, ended = row
     known = _proof(json.loads(proof))
-    return Session(serial, customer, known, ap, mac, address, ticket, began, until, bool(ended))
+    return GuestSession(serial, customer, known, ap, mac, address, ticket, began, until, bool(ended))
 
 
-def session_row(s: Session) -> tuple[Any, ...]:
+def session_row(s: GuestSession) -> tuple[Any, ...]:
     proof = json.dumps(_stored(s.proof))
     return s.serial, s.customer, proof, s.ap, s.mac, s.address, s.ticket, s.began, s.until, s.ended
 
@@ -136,10 +136,10 @@ class Store:
     def revoked_since(self, time: float) -> list[str]:
         return [name for (name,) in self._rows("select user_name from subscribers where revoked >= ?", time)]
 
-    def links(self) -> list[Link]:
-        return [Link(*row) for row in self._rows("select * from links")]
+    def links(self) -> list[ApTunnel]:
+        return [ApTunnel(*row) for row in self._rows("select * from links")]
 
-    def sessions_since(self, time: float) -> list[Session]:
+    def sessions_since(self, time: float) -> list[GuestSession]:
         return list(
             map(_session, self._rows("select * from sessions where until >= ? order by serial", time))
         )
@@ -147,14 +147,14 @@ class Store:
     def last_serial(self) -> int:
         return int(self._rows("select coalesce(max(serial), 0) from sessions")[0][0])
 
-    def holders(self, start: float, end: float, address: int | None, block: int | None) -> list[Session]:
+    def holders(self, start: float, end: float, address: int | None, block: int | None) -> list[GuestSession]:
         """The sessions that overlap that time, and that had this address or this block of ports."""
         query = "select * from sessions where until >= ? and began <= ? and (address = ? or address % ? = ?)"
         return list(
             map(_session, self._rows(f"{query} order by serial", start, end, address, PORT_BLOCKS, block))
         )
 
-    def save(self, links: Mapping[str, Link | None], session_rows: Iterable[tuple[Any, ...]]) -> None:
+    def save(self, links: Mapping[str, ApTunnel | None], session_rows: Iterable[tuple[Any, ...]]) -> None:
         with self._using() as db:
             db.executemany("delete from links where ap = ?", [(ap,) for ap in links])
             db.executemany("insert into links values (?, ?, ?)", map(astuple, filter(None, links.values())))

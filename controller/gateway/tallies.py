@@ -4,10 +4,10 @@ import math
 from collections.abc import Collection, Iterable
 
 from ap_agent.protocol import Tunnel
-from controller.exchange.rules.tunnels import Tally
 from controller.gateway.addresses import text
 from controller.gateway.register import Register
 from controller.gateway.settings import TunnelSettings
+from controller.messaging.tunnels import Tally
 
 RECOVERY_SECONDS = 20.0
 """After an outage, WireGuard may take 15 s to notice that it needs a new handshake."""

@@ -7,6 +7,7 @@ import re
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import quote, unquote
 
 from pydantic import (
     AfterValidator,
@@ -23,6 +24,12 @@ from pydantic import (
 
 from ap_agent import protocol
 from ap_agent.protocol import MAX_GUESTS, MAX_MBPS, MICROS, NAME_PATTERN
+from controller.moved import forward
+
+_SQLITE = re.compile(r"sqlite:///(?P<file>[^?]+)(?P<options>\?.*)?")
+_POSTGRESQL = re.compile(
+    r"postgres(ql)?(\+\w+)?://(?P<rest>([^:/]*(:[^@]*)?@)?(\[[^/?]+\]|[^/:?]*)(:\d*)?([/?].*)?)"
+)
 
 
 def is_loopback(host: str) -> bool:
@@ -146,21 +153,13 @@ class LedgerSettings(Section):
     @field_validator("url")
     @classmethod
     def _supported(cls, secret: SecretStr, info: ValidationInfo) -> SecretStr:
-        # The gateway shares this module, and has no use for SQLAlchemy or NumPy.
-        from sqlalchemy import make_url
-        from sqlalchemy.exc import ArgumentError
-
-        try:
-            url = make_url(secret.get_secret_value())
-        except (ArgumentError, ValueError):
-            url = None
-        if url and url.get_backend_name() in ("postgresql", "postgres"):
-            url = url.set(drivername="postgresql+psycopg")
-        elif url and url.drivername == "sqlite" and url.database not in (None, "", ":memory:"):
-            url = url.set(database=str(_beside_config(Path(str(url.database)), info).absolute()))
-        else:
-            raise ValueError("must be sqlite:///FILE or postgresql://USER@HOST/DATABASE")
-        return SecretStr(url.render_as_string(hide_password=False))
+        url = secret.get_secret_value()
+        if server := _POSTGRESQL.fullmatch(url):
+            return SecretStr(f"postgresql+psycopg://{server['rest']}")
+        if (local := _SQLITE.fullmatch(url)) and local["file"] != ":memory:":
+            file = _beside_config(Path(unquote(local["file"])), info).absolute()
+            return SecretStr(f"sqlite:///{quote(str(file), safe=' +/')}{local['options'] or ''}")
+        raise ValueError("must be sqlite:///FILE or postgresql://USER@HOST/DATABASE")
 
 
 class MarketSettings(Section):
@@ -177,8 +176,17 @@ class MarketSettings(Section):
     link_patience_seconds: Number = Field(120, gt=0)
     link_backoff_seconds: Number = Field(300, ge=0)
     stay_gain_per_hour: Number = Field(0, ge=0, le=1e9)
-    settle_seconds: Number = Field(0, ge=0, le=86_400)
+    keep_still_seconds: Number = Field(0, ge=0, le=86_400)
     forced_stay_gain_per_hour: Number = Field(0, ge=0, le=1e9)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _under_its_old_name(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "settle_seconds" in given:
+            if "keep_still_seconds" in given:
+                raise ValueError("settle_seconds is the old name of keep_still_seconds; give only one")
+            return {name.replace("settle_seconds", "keep_still_seconds"): given[name] for name in given}
+        return given
 
     @field_validator("mechanism")
     @classmethod
@@ -408,3 +416,6 @@ class Settings(Section):
         if len(set(zones)) < len(zones):
             raise ValueError("names a zone twice")
         return zones
+
+
+forward(__name__)

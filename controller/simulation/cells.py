@@ -90,7 +90,7 @@ class Measured:
 
 
 class LoadMeter:
-    """On the city's agenda, it measures periods of `seconds`. `time_now` is the time on the curves."""
+    """On the city's schedule, it measures periods of `seconds`. `time_now` is the time on the curves."""
 
     def __init__(
         self,
@@ -105,9 +105,9 @@ class LoadMeter:
         self._samples: list[tuple[float, Mapping[str | None, float]]] = []
 
     def start(self) -> None:
-        agenda = self._city.agenda
-        agenda.every(self._step_seconds, self._step_seconds / 2, self._sample)
-        agenda.every(self._seconds, self._seconds, lambda: self._on_period(self.take()))
+        scheduler = self._city.scheduler
+        scheduler.every(self._step_seconds, self._step_seconds / 2, self._sample)
+        scheduler.every(self._seconds, self._seconds, lambda: self._on_period(self.take()))
 
     def take(self) -> list[Measured]:
         """The period so far, which ends it."""

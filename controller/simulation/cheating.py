@@ -12,13 +12,13 @@ from pathlib import Path
 
 from ap_agent.interfaces import Rates
 from ap_agent.protocol import Station
-from controller.exchange.rules.signins import MEMORY_SECONDS
-from controller.ledger.settlement import Settlement
+from controller.exchange.rules.intake.signins import MEMORY_SECONDS
+from controller.ledger.records.settlement import Settlement
 from controller.settings import parse_settings
 from controller.simulation.city import STEP_SECONDS, City, PhoneKind, scattered_sites
 from controller.simulation.devices import RADIO, Phone, Router
 from controller.simulation.observer import NO_NOISE, Noise, Observer
-from controller.simulation.trial import RECOMMENDED, scratch_market
+from controller.simulation.trial import FLAT_SETTINGS, scratch_market
 
 CHEAT_EVERY = 8
 """One owner in this many cheats."""
@@ -153,9 +153,9 @@ def run_town(
     city: City, observed_share: float, noise: Noise, epochs: int, seed: int, gateway: bool = False
 ) -> Earnings:
     """Under the flat settings, less those against moves, and observing this share of customers."""
-    market_rules = RECOMMENDED["market"] | {"stay_gain_per_hour": 0, "settle_seconds": 0}
+    market_rules = FLAT_SETTINGS["market"] | {"stay_gain_per_hour": 0, "keep_still_seconds": 0}
     settings = parse_settings(
-        {**RECOMMENDED, "market": market_rules, "presence": {"gateway": gateway}}, Path()
+        {**FLAT_SETTINGS, "market": market_rules, "presence": {"gateway": gateway}}, Path()
     )
     by_ap: Counter[str] = Counter()
     worth: dict[tuple[int, str], float] = {}

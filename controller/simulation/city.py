@@ -13,9 +13,10 @@ from scipy.spatial import KDTree
 from ap_agent.protocol import NearbyBss
 from controller.files.demand import Demand
 from controller.files.sites import Site, project_to_metres
-from controller.simulation.agenda import Agenda
+from controller.moved import forward
 from controller.simulation.devices import Phone, Router
 from controller.simulation.phones import RealPhone
+from controller.simulation.scheduler import Scheduler
 
 STEP_SECONDS = 30
 """Each step is this much of the city's life, however short the epochs that drive it."""
@@ -83,7 +84,7 @@ class City:
 
         With a `realm`, customers are known by identity. The kind of phones changes nothing else in the city.
         """
-        self.agenda = Agenda()
+        self.scheduler = Scheduler()
         self.phones, self._realm = phones, realm
         self._traits = random.Random(f"traits {seed}")
         self._rng = rng = random.Random(seed)
@@ -118,14 +119,14 @@ class City:
             self._walk(walker, STEP_SECONDS)
 
     def come_alive(self) -> None:
-        """In place of `step`: on the agenda, each changes in its own time, whatever the epochs do."""
+        """In place of `step`: on the schedule, each changes in its own time, whatever the epochs do."""
         for home in self.homes:
-            self.agenda.every(
+            self.scheduler.every(
                 STEP_SECONDS, self._traits.uniform(0, STEP_SECONDS), partial(self._live_at, home)
             )
         for walker in (walker for walker in self.walkers if walker.goal):
             stride = partial(self._walk, walker, _STRIDE_SECONDS)
-            self.agenda.every(_STRIDE_SECONDS, self._traits.uniform(0, _STRIDE_SECONDS), stride)
+            self.scheduler.every(_STRIDE_SECONDS, self._traits.uniform(0, _STRIDE_SECONDS), stride)
 
     def replace_customer(self, index: int) -> Walker:
         """One leaves town, and a stranger arrives."""
@@ -177,7 +178,7 @@ class City:
         rng, n = self._rng, next(self._serials)
         facts = (f"customer{n}", _address(0x02, n), rng.choice((0.5, 1.0, 1.0, 2.0, 4.0)), rng.random() < 0.8)
         seed = self._traits.getrandbits(32)
-        phone = RealPhone(*facts, self.agenda, seed) if self.phones == "real" else Phone(*facts)
+        phone = RealPhone(*facts, self.scheduler, seed) if self.phones == "real" else Phone(*facts)
         phone.identity = self._realm and f"customer{n}@{self._realm}"
         haunt = rng.choice(self.homes)
         goal = self._near(haunt, 80) if rng.random() < _WALKING_SHARE else None
@@ -205,3 +206,6 @@ class City:
 
 def _address(first_octet: int, number: int) -> str:
     return (bytes([first_octet]) + number.to_bytes(5)).hex(":")
+
+
+forward(__name__)

@@ -16,15 +16,15 @@ from controller.cells.register import CellRegister
 from controller.cells.returns import Returns, total
 from controller.daemon.controller import Controller, sole_ledger
 from controller.daemon.logs import configure_logs
-from controller.exchange.rules.messages import zone_topic
-from controller.exchange.rules.relief import CellPlan
+from controller.exchange.rules.award.relief import CellPlan
 from controller.exchange.worker import become_child
 from controller.files import InputError
 from controller.files.loads import LOAD_BATCH, Load, LoadBatch
 from controller.files.sites import Site
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.offload import read_returns
-from controller.ledger.statements import Line, statement
+from controller.ledger.billing.statements import Line, statement
+from controller.ledger.records.epochs import EpochSummary
+from controller.ledger.storage.offload import read_returns
+from controller.messaging.messages import zone_topic
 from controller.settings import Settings, parse_settings
 from controller.settings.model import CellSettings
 from controller.simulation.broker import run_broker
@@ -32,7 +32,7 @@ from controller.simulation.cells import LoadCurve, LoadMeter, Measured
 from controller.simulation.city import STEP_SECONDS, City, PhoneKind
 from controller.simulation.fleet import Fleet
 from controller.simulation.planner import WITH_CELLS, place_homes
-from controller.simulation.trial import RECOMMENDED
+from controller.simulation.trial import FLAT_SETTINGS
 from controller.simulation.usage import use_in_bursts
 
 ZONE = "demo"
@@ -69,15 +69,15 @@ def run_demo(
     With loads, `on_cells` comes before each `on_epoch`, and `on_returns` at the end.
     """
     with tempfile.TemporaryDirectory(prefix="airlease-demo-") as folder:
-        pace, wanted = demo.epoch_seconds / STEP_SECONDS, WITH_CELLS if demo.loads else RECOMMENDED
+        pace, wanted = demo.epoch_seconds / STEP_SECONDS, WITH_CELLS if demo.loads else FLAT_SETTINGS
         document: dict[str, object] = {
             "zones": [ZONE],
             "broker": {"port": free_port()},
             "http": {"port": demo.http_port or free_port()},
             "market": dict(wanted["market"])
             | {"epoch_seconds": demo.epoch_seconds, "mechanism": demo.mechanism}
-            | {"settle_seconds": RECOMMENDED["market"]["settle_seconds"] * pace},
-            "welcome": RECOMMENDED["welcome"] | {"rest_seconds": 60 * pace},
+            | {"keep_still_seconds": FLAT_SETTINGS["market"]["keep_still_seconds"] * pace},
+            "welcome": FLAT_SETTINGS["welcome"] | {"rest_seconds": 60 * pace},
             "enrolment": {"required": False},
             "log": {"level": "error", "format": "console"},
         }
@@ -176,7 +176,7 @@ def _add_a_cell(fleet: Fleet, demo: Demo, rules: CellSettings) -> None:
     period_seconds = demo.load_seconds * STEP_SECONDS / demo.epoch_seconds
 
     def time_now() -> float:
-        return curve.start + city.agenda.now / period_seconds * curve.step_seconds
+        return curve.start + city.scheduler.now / period_seconds * curve.step_seconds
 
     def report(measured: list[Measured]) -> None:
         batch = LoadBatch(tuple(Load(sector, round(period.load_left, 4)) for period in measured))

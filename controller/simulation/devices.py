@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ap_agent.interfaces import Access, Farewell, Passage, Rates, Traffic
 from ap_agent.measure.rates import Phy, rate_steps
 from ap_agent.protocol import NearbyBss, Neighbour, Radio, Sighting, Station, rate_at
-from controller.exchange.rules.tunnels import identity_at
+from controller.messaging.tunnels import identity_at
 
 RADIO = "radio0"
 _RATES = rate_steps(Phy.HT, 20)

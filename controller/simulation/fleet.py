@@ -12,8 +12,8 @@ from ap_agent import protocol
 from ap_agent.agent import Agent
 from ap_agent.interfaces import Access
 from ap_agent.settings import Settings
-from controller.exchange.connection import Connection
-from controller.exchange.rules.messages import demand_parts, zone_topic
+from controller.messaging.connection import Connection
+from controller.messaging.messages import demand_parts, zone_topic
 from controller.settings.model import BrokerSettings
 from controller.simulation.city import STEP_SECONDS, City, Home, Walker
 from controller.simulation.gateway import SimulatedTunnel
@@ -84,7 +84,7 @@ class Fleet:
                 for connection in (self._shared, *self._own.values()):
                     tasks.create_task(connection.run())
                 began = time.monotonic()
-                tasks.create_task(self._follow_agenda(began))
+                tasks.create_task(self._follow_schedule(began))
                 for turn in itertools.count():
                     # The whole city steps at once, so it does that away from the close, which needs the CPU.
                     await asyncio.sleep(began + (turn + 0.7) * self._epoch_seconds - time.monotonic())
@@ -93,11 +93,11 @@ class Fleet:
             for ap in list(self.agents):
                 self.power_off(ap)
 
-    async def _follow_agenda(self, began: float) -> None:
+    async def _follow_schedule(self, began: float) -> None:
         """Phones live as much faster than the clock as the city does."""
         pace = STEP_SECONDS / self._epoch_seconds
         while True:
-            self.city.agenda.run_until((time.monotonic() - began) * pace)
+            self.city.scheduler.run_until((time.monotonic() - began) * pace)
             await asyncio.sleep(max(_TICK_SECONDS / pace, 0.01))
 
     def live_one_epoch(self, turn: int) -> None:

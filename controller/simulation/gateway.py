@@ -8,13 +8,13 @@ from functools import partial
 from typing import Literal
 
 from ap_agent.protocol import Tunnel
-from controller.exchange.rules.tunnels import CUSTOMER_PREFIX, GatewayNews, Peer
+from controller.gateway.access import REAUTHENTICATION_SECONDS
 from controller.gateway.addresses import Layout
-from controller.gateway.desk import REAUTHENTICATION_SECONDS
 from controller.gateway.register import Register
 from controller.gateway.settings import GuestSettings, TunnelSettings
 from controller.gateway.signin import Proof
 from controller.gateway.tallies import Tallies
+from controller.messaging.tunnels import CUSTOMER_PREFIX, GatewayNews, Peer
 from controller.simulation.city import City
 from controller.simulation.devices import Phone
 
@@ -43,11 +43,11 @@ class SimulatedTunnel:
 class SimulatedGateway:
     def __init__(self, city: City, tell: Callable[[GatewayNews], None]) -> None:
         """It renames the city's customers as a gateway would."""
-        self._city, self._agenda, self._tell = city, city.agenda, tell
+        self._city, self._scheduler, self._tell = city, city.scheduler, tell
         settings = TunnelSettings.model_validate({"public_host": "gateway.example.net"})
-        self._register = Register(Layout(settings.network), (), (), 0, self._agenda.now)
+        self._register = Register(Layout(settings.network), (), (), 0, self._scheduler.now)
         self._tallies = Tallies(self._register, settings, SimulatedTunnel("gateway").key)
-        self._tallies.faltered(self._agenda.now)
+        self._tallies.faltered(self._scheduler.now)
         self._down_bytes: Counter[int] = Counter()
         for phone in (walker.phone for walker in city.walkers):
             phone.customer = phone.identity = CUSTOMER_PREFIX + _digest(phone.customer).hex()[:24]
@@ -55,10 +55,10 @@ class SimulatedGateway:
             router = home.router
             router.name_at_gateway, router.knows_identities = home.ap, True
             router.on_sign_in, router.on_stop = partial(self._sign_in, home.ap), partial(self._stop, home.ap)
-        self._agenda.every(_TICK_SECONDS, _TICK_SECONDS, self._tick)
+        self._scheduler.every(_TICK_SECONDS, _TICK_SECONDS, self._tick)
 
     def answer(self, epoch: int, roster: Sequence[Peer]) -> None:
-        now, register = self._agenda.now, self._register
+        now, register = self._scheduler.now, self._register
         register.count(self._down_bytes, {}, now)
         self._down_bytes.clear()
         self._tallies.heard_from(link.address for link in register.links.values())
@@ -67,14 +67,14 @@ class SimulatedGateway:
         self._tell(GatewayNews(epoch, tuple(self._tallies.answer([peer.ap for peer in roster], epoch, now))))
 
     def _sign_in(self, ap: str, phone: Phone) -> None:
-        now = self._agenda.now
+        now = self._scheduler.now
         until = now + _SESSION_SECONDS + REAUTHENTICATION_SECONDS
         self._register.sign_in(ap, phone.customer, Proof("", phone.customer), phone.mac, "", now, until)
         self._announce()
 
     def _stop(self, ap: str, phone: Phone) -> None:
         if (session := self._register.open.get(phone.customer)) and session.ap == ap:
-            self._register.sign_out(session, self._agenda.now)
+            self._register.sign_out(session, self._scheduler.now)
             self._announce()
 
     def _tick(self) -> None:
@@ -84,9 +84,9 @@ class SimulatedGateway:
                 self._down_bytes[session.address] += int(
                     home.router.delivered_mbps(phone) * _TICK_SECONDS * 125_000
                 )
-                if session.until - self._agenda.now <= REAUTHENTICATION_SECONDS:
+                if session.until - self._scheduler.now <= REAUTHENTICATION_SECONDS:
                     self._sign_in(home.ap, phone)
-        self._register.expire(self._agenda.now)
+        self._register.expire(self._scheduler.now)
         self._announce()
 
     def _announce(self) -> None:

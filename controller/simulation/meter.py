@@ -19,7 +19,7 @@ class Totals:
 
 class Meter:
     def __init__(self, city: City) -> None:
-        self._agenda, self._phones = city.agenda, [walker.phone for walker in city.walkers]
+        self._scheduler, self._phones = city.scheduler, [walker.phone for walker in city.walkers]
         self.still = {walker.phone for walker in city.walkers if walker.goal is None}
         self.longest_stranded_seconds = 0.0
         self._totals = Totals()
@@ -28,7 +28,7 @@ class Meter:
         for phone in self._phones:
             phone.on_change = self._note
             self._note(phone)
-        city.agenda.every(SAMPLE_SECONDS, SAMPLE_SECONDS / 3, self._sample)
+        city.scheduler.every(SAMPLE_SECONDS, SAMPLE_SECONDS / 3, self._sample)
 
     def take(self) -> Totals:
         """Those since the last call."""
@@ -38,7 +38,7 @@ class Meter:
         return totals
 
     def _note(self, phone: Phone) -> None:
-        now = self._agenda.now
+        now = self._scheduler.now
         since, router, was_online = self._last.get(phone, (now, None, False))
         self._last[phone] = (now, phone.router, phone.is_online)
         self._totals.online_seconds += (now - since) * was_online

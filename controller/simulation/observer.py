@@ -4,9 +4,9 @@ import random
 import zlib
 from dataclasses import dataclass
 
-from controller.exchange.rules.messages import Observation
-from controller.exchange.rules.plan import Plan
-from controller.ledger.settlement import Lease
+from controller.exchange.rules.award.plan import Plan
+from controller.ledger.records.settlement import Lease
+from controller.messaging.messages import Observation
 from controller.simulation.devices import Phone, Router
 from controller.simulation.offline import OfflineMarket
 
@@ -44,7 +44,7 @@ class Observer:
         self._heard: dict[Phone, set[Router]] = {}
         self._heard_before: dict[Phone, set[Router]] = {}
         look_seconds = epoch_seconds / LOOKS_PER_EPOCH
-        city.agenda.every(look_seconds, look_seconds / 2, self._look)
+        city.scheduler.every(look_seconds, look_seconds / 2, self._look)
 
     def closed(self, plan: Plan) -> list[tuple[Lease, float]]:
         """Report on the epoch that has ended. Returns its leases, each with the share truly delivered."""

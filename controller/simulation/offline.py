@@ -11,14 +11,14 @@ from controller.auction.market import Market
 from controller.exchange.clearing import Cleared, clear_here
 from controller.exchange.closing import Closer
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules import messages
-from controller.exchange.rules.plan import Plan
-from controller.exchange.rules.tunnels import GatewayNews
+from controller.exchange.rules.award.plan import Plan
 from controller.exchange.rules.zone import Zone
 from controller.exchange.settling import settle_due
-from controller.ledger import terms
-from controller.ledger.database import Ledger
-from controller.ledger.settlement import Settlement
+from controller.ledger.records.settlement import Settlement
+from controller.ledger.storage import terms
+from controller.ledger.storage.database import Ledger
+from controller.messaging import messages
+from controller.messaging.tunnels import GatewayNews
 from controller.settings import Settings
 from controller.simulation.city import City
 from controller.simulation.fleet import make_agent
@@ -41,7 +41,7 @@ class OfflineMarket:
     def __init__(self, city: City, settings: Settings, ledger: Ledger, delay_seconds: float = 0.0) -> None:
         """`delay_seconds` is how long a message takes, and an agent to notice a station."""
         self.city, self._settings, self._ledger = city, settings, ledger
-        self._agenda, self._delay_seconds = city.agenda, delay_seconds
+        self._scheduler, self._delay_seconds = city.scheduler, delay_seconds
         self.metrics = Metrics(settings)
         self.zone = zone = Zone(settings.zones[0], settings, self.metrics)
         self.on_settled: Callable[[list[Settlement]], None] = lambda _: None
@@ -60,35 +60,35 @@ class OfflineMarket:
 
     @property
     def now(self) -> float:
-        return self._agenda.now
+        return self._scheduler.now
 
     def run_epoch(self, city_moves: bool = True) -> Plan:
-        """Live through one epoch, and close it. Without `city_moves`, the city changes only by its agenda."""
+        """Live through one epoch, and close it. Without `city_moves`, only scheduled events happen."""
         return asyncio.run(self._run_epoch(city_moves))
 
     async def _run_epoch(self, city_moves: bool) -> Plan:
         seconds, began, zone = self._settings.market.epoch_seconds, self.now, self.zone
         if not (self._settings.presence.realms or self._gateway):
             zone.demand.apply([self.city.demand(w, 2 * seconds) for w in self.city.walkers], (), began)
-        self._agenda.run_until(began + seconds / 4)
+        self._scheduler.run_until(began + seconds / 4)
         if city_moves:
             self.city.step()
-        self._agenda.run_until(began + seconds / 2)
+        self._scheduler.run_until(began + seconds / 2)
         await self._closer.wake(self._term)
         if self._closer.in_step:
             self.on_settled(await settle_due(zone, self._term, self._settings, self._ledger, self.metrics))
-        self._agenda.run_until(began + seconds)
+        self._scheduler.run_until(began + seconds)
         plan = await self._closer.close(self._term, zone.books(self.now))
         if self._gateway:
             self._gateway.answer(plan.summary.epoch, plan.roster)
-        self._agenda.run_until(self.now)
+        self._scheduler.run_until(self.now)
         return plan
 
     def _publish(self, topic: str, payload: bytes) -> None:
         self._send(topic.split("/")[-2], payload)
 
     def _send(self, ap: str, payload: bytes) -> None:
-        self._agenda.after(self._delay_seconds, partial(self._to_agent, ap, payload))
+        self._scheduler.after(self._delay_seconds, partial(self._to_agent, ap, payload))
 
     def _to_agent(self, ap: str, payload: bytes) -> None:
         if ap in self.agents and self.agents[ap].receive(payload, self.now):
@@ -104,7 +104,7 @@ class OfflineMarket:
             self._send(to, messages.encode_directive(directive))
 
     def _from_gateway(self, news: GatewayNews) -> None:
-        self._agenda.after(self._delay_seconds, lambda: self.zone.hear_gateway(news, self.now))
+        self._scheduler.after(self._delay_seconds, lambda: self.zone.hear_gateway(news, self.now))
 
     def _notice(self, ap: str) -> None:
         self._wake(ap, self.now + self._delay_seconds)
@@ -112,11 +112,11 @@ class OfflineMarket:
     def _wake(self, ap: str, at: float) -> None:
         if ap not in self._due or at < self._due[ap]:
             self._due[ap] = at = max(at, self.now)
-            self._agenda.at(at, partial(self._step, ap))
+            self._scheduler.at(at, partial(self._step, ap))
 
     def _step(self, ap: str) -> None:
         if ap in self.agents and self._due.get(ap) == self.now:
             del self._due[ap]
             for topic, payload in self.agents[ap].step(self.now):
-                self._agenda.after(self._delay_seconds, partial(self._to_controller, ap, topic, payload))
+                self._scheduler.after(self._delay_seconds, partial(self._to_controller, ap, topic, payload))
             self._wake(ap, self.agents[ap].next_step)

@@ -7,8 +7,9 @@ from functools import partial
 
 from ap_agent.interfaces import Farewell
 from ap_agent.protocol import Sighting
-from controller.simulation.agenda import Agenda
+from controller.moved import forward
 from controller.simulation.devices import Phone, Router
+from controller.simulation.scheduler import Scheduler
 
 # Assumed.
 SHARE_WITH_80211K, SHARE_OF_REQUESTS_IGNORED = 0.7, 0.1
@@ -32,10 +33,10 @@ class RealPhone(Phone):
     """It scans under random addresses, so no AP can name it until it has joined one of its own choice."""
 
     def __init__(
-        self, customer: str, mac: str, demand_mbps: float, has_80211v: bool, agenda: Agenda, seed: int
+        self, customer: str, mac: str, demand_mbps: float, has_80211v: bool, scheduler: Scheduler, seed: int
     ) -> None:
         super().__init__(customer, mac, demand_mbps, has_80211v)
-        self._agenda = agenda
+        self._scheduler = scheduler
         self._rng = rng = random.Random(seed)
         self.has_80211k = rng.random() < SHARE_WITH_80211K
         self.has_mbo = has_80211v and rng.random() < SHARE_WITH_MBO
@@ -57,8 +58,8 @@ class RealPhone(Phone):
         return self.router is router
 
     def beacon_report(self) -> tuple[Sighting, ...]:
-        if self._agenda.now >= self._report_due:
-            self._report_due = self._agenda.now + REPORT_EVERY_SECONDS
+        if self._scheduler.now >= self._report_due:
+            self._report_due = self._scheduler.now + REPORT_EVERY_SECONDS
             if not self._ignores():
                 self._report = tuple(Sighting(r.bssid, dbm) for r, dbm in self.hears.items() if r.shows_ssid)
         return self._report
@@ -72,7 +73,7 @@ class RealPhone(Phone):
         if router := self.router:
             by_mbo = self.has_mbo and router.has_mbo
             if farewell and (by_mbo or (self.identity and farewell.to_cellular)):
-                self._blocked_until[router] = self._agenda.now + farewell.seconds
+                self._blocked_until[router] = self._scheduler.now + farewell.seconds
             self._just_left = {router}
             self._dhcp_failures += not self._has_address
             self._leave(self._disable() if self._dhcp_failures >= DHCP_FAILURES_TO_DISABLE else 0)
@@ -89,15 +90,17 @@ class RealPhone(Phone):
         if not self.is_stranded:
             self._unserved_since = math.inf
         elif self._unserved_since == math.inf:
-            self._unserved_since = self._agenda.now
-            self._agenda.after(NO_INTERNET_AFTER_SECONDS, partial(self._check_internet, self._agenda.now))
+            self._unserved_since = self._scheduler.now
+            self._scheduler.after(
+                NO_INTERNET_AFTER_SECONDS, partial(self._check_internet, self._scheduler.now)
+            )
         self._has_had_internet |= self.is_online
         super().service_changed()
 
     def _plan(self, seconds: float, action: Callable[[], None]) -> None:
         """It has one plan at a time, so this cancels the last."""
         self._plans = plan = self._plans + 1
-        self._agenda.after(seconds, lambda: action() if plan == self._plans else None)
+        self._scheduler.after(seconds, lambda: action() if plan == self._plans else None)
 
     def _ignores(self) -> bool:
         return self._rng.random() < SHARE_OF_REQUESTS_IGNORED
@@ -105,7 +108,9 @@ class RealPhone(Phone):
     def _would_try(self, router: Router) -> bool:
         is_warned_off = self.has_mbo and router.disallows_association
         return (
-            router.shows_ssid and not is_warned_off and self._blocked_until.get(router, 0) <= self._agenda.now
+            router.shows_ssid
+            and not is_warned_off
+            and self._blocked_until.get(router, 0) <= self._scheduler.now
         )
 
     def _scan(self) -> None:
@@ -125,7 +130,7 @@ class RealPhone(Phone):
         if router in self.hears and router.access.allows(self.mac) and not router.disallows_association:
             self._empty_scans = self._refused = self._disables = 0
             self._has_address, self._just_left, self._report = False, set(), ()
-            self._report_due = self._agenda.now + REPORT_TAKES_SECONDS if self.has_80211k else math.inf
+            self._report_due = self._scheduler.now + REPORT_TAKES_SECONDS if self.has_80211k else math.inf
             self._blocks.pop(router, None)
             self._plan(self._rng.uniform(*ADDRESS_SECONDS), self._got_address)
             self.join(router)
@@ -136,7 +141,7 @@ class RealPhone(Phone):
         if router.disallows_association:  # hostapd answers with status 17.
             blocks = self._blocks[router] = self._blocks.get(router, -1) + 1
             seconds = BSSID_BLOCK_SECONDS * 2 ** min(blocks, BSSID_BLOCK_DOUBLINGS)
-            self._blocked_until[router] = self._agenda.now + seconds
+            self._blocked_until[router] = self._scheduler.now + seconds
         self._leave(self._disable() if self._refused >= REFUSALS_TO_DISABLE else 0)
 
     def _got_address(self) -> None:
@@ -160,3 +165,6 @@ class RealPhone(Phone):
         self._plan(for_seconds, self._scan)
         if self.router:
             self.join(None)
+
+
+forward(__name__)

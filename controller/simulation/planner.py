@@ -13,18 +13,18 @@ from controller.cells.register import ApSite, CellRegister
 from controller.cells.value import Cell
 from controller.files import InputError
 from controller.files.loads import Load
-from controller.ledger import sectors
-from controller.ledger.database import Ledger
-from controller.ledger.loads import record_loads
-from controller.ledger.registry import claim
-from controller.ledger.settlement import Settlement
+from controller.ledger.records.settlement import Settlement
+from controller.ledger.storage import sectors
+from controller.ledger.storage.database import Ledger
+from controller.ledger.storage.loads import record_loads
+from controller.ledger.storage.registry import claim
 from controller.settings import Settings, parse_settings
 from controller.settings.model import CellSettings
 from controller.simulation.cells import LoadCurve, LoadMeter, Measured, busiest_first, by_sector, divide
 from controller.simulation.city import City
 from controller.simulation.offline import OfflineMarket
 from controller.simulation.trial import (
-    RECOMMENDED,
+    FLAT_SETTINGS,
     WARM_UP_EPOCHS,
     Findings,
     Stages,
@@ -34,11 +34,11 @@ from controller.simulation.trial import (
 from controller.simulation.usage import use_in_bursts
 
 WITH_CELLS: dict[str, dict[str, object]] = {
-    **{section: dict(values) for section, values in RECOMMENDED.items()},
+    **{section: dict(values) for section, values in FLAT_SETTINGS.items()},
     "market": {
         "gain_per_hour": 0,
         "reserve_per_hour": 0.2,
-        "settle_seconds": 300,
+        "keep_still_seconds": 300,
     },
     "cells": {
         "capacity_mbps": 100,
@@ -133,7 +133,7 @@ def play(
     origin = playback.start.timestamp() - WARM_UP_EPOCHS * epoch_seconds
 
     def time_now() -> float:
-        return origin + city.agenda.now
+        return origin + city.scheduler.now
 
     divide(city, list(playback.loads))
     use_in_bursts(city, seed, lambda: datetime.fromtimestamp(time_now(), playback.start.tzinfo).hour)
@@ -154,7 +154,7 @@ def play(
                 for m in measured
                 if m.is_reported
             ]
-            city.agenda.after(FEED_DELAY_SECONDS, partial(report, loads))
+            city.scheduler.after(FEED_DELAY_SECONDS, partial(report, loads))
 
         def count(settlements: list[Settlement]) -> None:
             for paid in settlements:

@@ -11,19 +11,20 @@ from typing import Literal, NamedTuple
 
 from ap_agent.protocol import MICROS
 from controller.files.sites import Site
-from controller.ledger.database import Ledger
-from controller.ledger.statements import statement
+from controller.ledger.billing.statements import statement
+from controller.ledger.storage.database import Ledger
+from controller.moved import forward
 from controller.settings import Settings, parse_settings
 from controller.simulation.city import City, PhoneKind
 from controller.simulation.meter import Meter
 from controller.simulation.offline import OfflineMarket
 
-RECOMMENDED: dict[str, dict[str, float]] = {
+FLAT_SETTINGS: dict[str, dict[str, float]] = {
     "market": {
         "gain_per_hour": 0.25,
         "reserve_per_hour": 0.2,
         "stay_gain_per_hour": 0.02,
-        "settle_seconds": 300,
+        "keep_still_seconds": 300,
     },
     "welcome": {"rate_per_hour": 0.05},
     "settlement": {"penalty": 3},
@@ -80,7 +81,7 @@ class Stages(NamedTuple):
 
 
 def recommended_settings() -> Settings:
-    return parse_settings(RECOMMENDED, Path())
+    return parse_settings(FLAT_SETTINGS, Path())
 
 
 def epochs_in(hours: float, settings: Settings) -> int:
@@ -102,7 +103,7 @@ def scratch_market(
     )
     with (
         tempfile.TemporaryDirectory(prefix="airlease-") as folder,
-        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: origin + city.agenda.now) as ledger,
+        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: origin + city.scheduler.now) as ledger,
     ):
         ledger.migrate(settings.market.currency)
         city.come_alive()
@@ -164,7 +165,7 @@ def measure_trial(
         longest_stranded_seconds=meter.longest_stranded_seconds,
         phones_given_up=sum(phone.has_given_up for phone in handsets),
         longest_backoff_seconds=max(phone.longest_backoff_seconds for phone in handsets),
-        refusals_per_hour=sum(phone.refusals for phone in handsets) / customers / (city.agenda.now / 3600),
+        refusals_per_hour=sum(phone.refusals for phone in handsets) / customers / (city.scheduler.now / 3600),
         still_moves_per_hour=totals.still_moves / hours / max(len(meter.still), 1),
         walker_moves_per_hour=totals.walker_moves / hours / max(customers - len(meter.still), 1),
         gb_per_hour=totals.gigabytes / hours,
@@ -176,3 +177,6 @@ def measure_trial(
 
 def _counted_epochs(hours: float, settings: Settings) -> int:
     return math.ceil(hours * 3600 / settings.market.epoch_seconds)
+
+
+forward(__name__)

@@ -31,13 +31,13 @@ def monthly_weights(count: int, rng: random.Random) -> list[float]:
 
 def use_in_bursts(city: City, seed: int, hour_now: Callable[[], int]) -> None:
     """In a burst a phone wants its demand, or more if it could not otherwise move its share."""
-    agenda = city.agenda
+    scheduler = city.scheduler
 
     def decide(phone: Phone, mean_mbps: float, rng: random.Random) -> None:
         burst_mbps = max(phone.demand_mbps, 2 * max(RHYTHM) * mean_mbps)
         is_bursting = rng.random() < mean_mbps * RHYTHM[hour_now()] / burst_mbps
         phone.burst_mbps = burst_mbps if is_bursting else 0.0
-        agenda.after(rng.expovariate(1 / BURST_SECONDS), partial(decide, phone, mean_mbps, rng))
+        scheduler.after(rng.expovariate(1 / BURST_SECONDS), partial(decide, phone, mean_mbps, rng))
 
     weights = monthly_weights(len(city.walkers), random.Random(f"usage {seed}"))
     for n, (walker, weight) in enumerate(zip(city.walkers, weights, strict=True)):

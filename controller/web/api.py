@@ -10,16 +10,16 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, HTTPException, Query
 
 from controller.exchange.exchange import Exchange
-from controller.exchange.rules.channels import Advice, advise_channels
-from controller.exchange.rules.health import Health
-from controller.exchange.rules.messages import ObservationBatch, Placement, Welcome
-from controller.exchange.rules.overview import ApRow, SectorRow
-from controller.exchange.rules.screening import STRANGERS
+from controller.exchange.rules.market.screening import STRANGERS
+from controller.exchange.rules.reports.channels import Advice, advise_channels
+from controller.exchange.rules.reports.health import Health
+from controller.exchange.rules.reports.overview import ApRow, SectorRow
 from controller.files.demand import DemandBatch
 from controller.files.loads import LoadBatch
-from controller.ledger import epochs, registry
-from controller.ledger.database import Ledger
-from controller.ledger.epochs import EpochSummary
+from controller.ledger.records.epochs import EpochSummary
+from controller.ledger.storage import epochs, registry
+from controller.ledger.storage.database import Ledger
+from controller.messaging.messages import ObservationBatch, Placement, Welcome
 from controller.web.sectors import ZoneReturns
 from controller.web.views import ApDetail, Views, ZoneStatus
 

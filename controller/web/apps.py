@@ -14,7 +14,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from ap_agent import protocol
 from controller.enrolment.registrar import Registrar
 from controller.exchange.exchange import Exchange
-from controller.ledger.database import LedgerUnavailableError
+from controller.ledger.storage.database import LedgerUnavailableError
 from controller.web.api import api_routes
 from controller.web.guard import Access, BodyLimit, explain_errors
 from controller.web.views import Views

@@ -17,8 +17,8 @@ from ap_agent.protocol import ProtocolError, check_envelope
 from controller.exchange.exchange import LeaderUnreachableError
 from controller.files import InputError
 from controller.files.demand import first_problem
-from controller.ledger.credentials import DeniedError
-from controller.ledger.database import LedgerUnavailableError
+from controller.ledger.storage.credentials import DeniedError
+from controller.ledger.storage.database import LedgerUnavailableError
 from controller.settings.model import HttpSettings, is_loopback
 
 BODY_SECONDS = 30

@@ -15,12 +15,12 @@ from ap_agent.protocol import MICROS
 from controller.cells.returns import Returns, total
 from controller.exchange.exchange import Exchange
 from controller.exchange.metrics import BYTES_PER_MEGABIT
-from controller.exchange.rules.relief import CellPlan
-from controller.exchange.rules.sectors import LoadSource
+from controller.exchange.rules.award.relief import CellPlan
+from controller.exchange.rules.intake.sectors import LoadSource
 from controller.files import InputError
-from controller.ledger.database import LedgerUnavailableError
-from controller.ledger.offload import read_returns
-from controller.ledger.schema import DAY_SECONDS
+from controller.ledger.storage.database import LedgerUnavailableError
+from controller.ledger.storage.offload import read_returns
+from controller.ledger.storage.schema import DAY_SECONDS
 
 _PATIENCE_SECONDS = 5
 

@@ -14,13 +14,12 @@ from ap_agent.protocol import MICROS, Radio
 from controller.exchange.exchange import Exchange
 from controller.exchange.faults import Fault
 from controller.exchange.metrics import BYTES_PER_MEGABIT
-from controller.exchange.rules.health import Health, make_health
-from controller.exchange.rules.overview import ApRow, Overview, SectorRow, make_overview
-from controller.ledger import epochs, leases
-from controller.ledger.database import LedgerUnavailableError
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.leases import LeaseRecord
-from controller.ledger.recent import Recent, read_recent
+from controller.exchange.rules.reports.health import Health, make_health
+from controller.exchange.rules.reports.overview import ApRow, Overview, SectorRow, make_overview
+from controller.ledger.analysis.recent import read_recent
+from controller.ledger.records.epochs import EpochSummary, LeaseRecord, Recent
+from controller.ledger.storage import epochs, leases
+from controller.ledger.storage.database import LedgerUnavailableError
 from controller.web.sectors import SectorViews
 
 FRESH_SECONDS = 5

@@ -64,7 +64,7 @@ spec:
             matchLabels: {app: airlease-controller}
       containers:
         - name: controller
-          image: airlease:0.1.0 # Built from deploy/Dockerfile.
+          image: airlease:VERSION # Built from deploy/Dockerfile, and tagged by you.
           envFrom:
             - secretRef: {name: airlease-environment}
           ports:

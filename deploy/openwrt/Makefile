@@ -2,12 +2,13 @@
 # through ../build_package.py, which has the list of files for both. docs/openwrt.md says how to use either.
 include $(TOPDIR)/rules.mk
 
+DEPLOY:=$(CURDIR)/../..
+
 PKG_NAME:=airlease-agent
-PKG_VERSION:=0.1.0
-PKG_RELEASE:=3
+PKG_VERSION:=$(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' $(DEPLOY)/../ap_agent/__init__.py)
+PKG_RELEASE:=1
 PKG_LICENSE:=Apache-2.0
 
-DEPLOY:=$(CURDIR)/../..
 PKG_FILE_DEPENDS:=$(DEPLOY) $(DEPLOY)/../ap_agent
 
 include $(INCLUDE_DIR)/package.mk

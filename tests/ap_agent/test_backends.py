@@ -11,8 +11,8 @@ import pytest
 from ap_agent.interfaces import Access, DeviceError
 from ap_agent.radio.backend import ClientsChanged
 from ap_agent.radio.elements import Channel
-from ap_agent.radio.link import Link
-from ap_agent.radio.session import Session
+from ap_agent.radio.link import RadioLink
+from ap_agent.radio.session import HostapdSession
 from tests.ap_agent.bench import ELSEWHERE, PHONE, TABLET
 from tests.ap_agent.router import network_in, put, stand_in_ubus
 from tests.ap_agent.stock_openwrt import ReducedSocket, ask
@@ -47,7 +47,7 @@ class Hostapd:
         return ask(self.root / "full/wlan0", command)
 
     def session(self):
-        return closing(Session("wlan0", self.folder, self.network))
+        return closing(HostapdSession("wlan0", self.folder, self.network))
 
 
 @pytest.fixture(params=["socket", "ubus"])
@@ -61,7 +61,7 @@ def hostapd(request, tmp_path_factory, monkeypatch):
 
 @pytest.fixture
 def link(hostapd):
-    link = Link("wlan0", hostapd.folder, hostapd.network)
+    link = RadioLink("wlan0", hostapd.folder, hostapd.network)
     link.set_access(Access())
     yield link
     with suppress(DeviceError):
@@ -215,5 +215,5 @@ def test_a_bss_that_may_be_the_owners_is_never_touched(hostapd, mistake):
         put(hostapd.root, "sys/class/net/br-airlease/brif/lan1", "")
     hostapd.ask(f"NEW_STA {TABLET}")
     with pytest.raises(DeviceError, match="br-airlease"):
-        Link("wlan0", hostapd.folder, hostapd.network).set_access(Access())
+        RadioLink("wlan0", hostapd.folder, hostapd.network).set_access(Access())
     assert "[AUTHORIZED]" in hostapd.ask(f"STA {TABLET}")

@@ -12,7 +12,7 @@ from ap_agent.gate.forwarding import ping_blocker
 from ap_agent.tunnel import gateway, wiring
 from ap_agent.tunnel.relay import Relay
 from tests.ap_agent.router import FAULTS, network_in, put
-from tests.ap_agent.test_rehearsal import apart
+from tests.ap_agent.test_selftest import apart
 from tests.ap_agent.test_tunnel import TUNNEL
 
 V4, OTHER_V4, V6 = "198.51.100.20", "198.51.100.21", "2001:db8:40::20"

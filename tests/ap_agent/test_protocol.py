@@ -22,7 +22,7 @@ from ap_agent.protocol import (
     Steering,
     Usage,
 )
-from controller.exchange.rules.messages import RefusedError, parse
+from controller.messaging.messages import RefusedError, parse
 from tests.support.examples import bid, bssid, mac
 from tests.support.mutations import mutated
 

@@ -6,7 +6,7 @@ import json
 
 import pytest
 
-from controller.ledger import registry
+from controller.ledger.storage import registry
 from tests.support.processes import airlease, write_config
 from tests.support.servers import connect
 from tests.support.system import sample

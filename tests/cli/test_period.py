@@ -9,10 +9,10 @@ import pytest
 from sqlalchemy import text
 
 from controller.files import InputError
-from controller.ledger import credentials, packing
-from controller.ledger.periods import close_period
-from controller.ledger.settlement import settle
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.periods import close_period
+from controller.ledger.billing.statements import imbalances
+from controller.ledger.records.settlement import settle
+from controller.ledger.storage import credentials, packing
 from tests.support.examples import commit, delivered, lead, lease, pay
 from tests.support.kills import start_doomed, was_killed
 from tests.support.processes import airlease, write_config

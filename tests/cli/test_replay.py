@@ -4,7 +4,7 @@ import re
 import pytest
 from sqlalchemy import text
 
-from controller.ledger import epochs, registry
+from controller.ledger.storage import epochs, registry
 from controller.settings import load_settings
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.offline import OfflineMarket

@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 from controller.simulation.planner import WITH_CELLS
-from controller.simulation.trial import RECOMMENDED
+from controller.simulation.trial import FLAT_SETTINGS
 from tests.support.processes import airlease, write_config
 from tests.support.system import ROOT
 
@@ -35,7 +35,7 @@ def test_with_no_welcome_no_real_phone_is_offloaded(tmp_path):
 
 
 def test_a_trial_by_presence_needs_no_demand_and_leaves_the_real_ledger_alone(tmp_path):
-    sections = RECOMMENDED | {"presence": {"realms": ["example.net"]}}
+    sections = FLAT_SETTINGS | {"presence": {"realms": ["example.net"]}}
     sections["market"] = sections["market"] | {"shadow": True, "currency": "EUR"}
     found = simulate("--config", write_config(tmp_path / "controller.toml", **sections))
     assert (found["offloaded_share"] > 0.7, found["phones_given_up"], found["currency"]) == (True, 0, "EUR")
@@ -44,7 +44,7 @@ def test_a_trial_by_presence_needs_no_demand_and_leaves_the_real_ledger_alone(tm
 
 @pytest.mark.ledger
 def test_the_daily_cap_holds_with_welcomes_and_then_the_doors_shut(tmp_path):
-    sections = RECOMMENDED | {"market": RECOMMENDED["market"] | {"daily_cap": 0.4}}
+    sections = FLAT_SETTINGS | {"market": FLAT_SETTINGS["market"] | {"daily_cap": 0.4}}
     found = simulate("--config", write_config(tmp_path / "controller.toml", **sections))
     assert 0 < found["paid_per_hour"] * found["hours"] <= 0.4 and found["offloaded_share"] < 0.5
     assert found["phones_given_up"] == 0
@@ -58,7 +58,7 @@ def test_the_defaults_are_what_the_guide_recommends():
     assert {name: guide[name] for name in WITH_CELLS} == WITH_CELLS
     assert (
         tomllib.loads(re.search(r"```toml\n(.*?)```", (ROOT / "docs/simulation.md").read_text(), re.S)[1])
-        == RECOMMENDED
+        == FLAT_SETTINGS
     )
 
 

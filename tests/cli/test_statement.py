@@ -7,8 +7,8 @@ from decimal import Decimal
 import pytest
 
 from controller.cli._tables import spreadsheet_text
-from controller.ledger import credentials, leases
-from controller.ledger.settlement import settle
+from controller.ledger.records.settlement import settle
+from controller.ledger.storage import credentials, leases
 from tests.support.examples import commit, delivered, lead, lease
 from tests.support.processes import airlease, write_config
 from tests.support.servers import connect

@@ -3,11 +3,11 @@ import csv
 import pytest
 from sqlalchemy import text
 
-from controller.ledger import epochs, registry
-from controller.ledger.alternatives import Alternative
-from controller.ledger.backdrop import backdrops
-from controller.ledger.history import read_markets
-from controller.ledger.what_if import Run
+from controller.ledger.analysis.alternatives import Alternative
+from controller.ledger.analysis.conditions import conditions_of
+from controller.ledger.analysis.history import read_markets
+from controller.ledger.analysis.what_if import Run
+from controller.ledger.storage import epochs, registry
 from controller.settings import load_settings
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.offline import OfflineMarket
@@ -61,8 +61,8 @@ def rows(config, *arguments):
 )
 def test_the_same_settings_give_the_stored_outcomes(town, sections):
     rules, run = load_settings(town(**sections)).market, Run(Alternative())
-    for backdrop in backdrops(read_markets(town.ledger, "north", range(1, 8)), rules):
-        assert run.step(backdrop) == backdrop.outcome
+    for conditions in conditions_of(read_markets(town.ledger, "north", range(1, 8)), rules):
+        assert run.step(conditions) == conditions.outcome
     summaries = epochs.read_epochs(town.ledger, "north", 7)
     assert run.tally.moves == sum(summary.moves for summary in summaries)
     assert run.tally.spend == pytest.approx(sum(s.amount_micros for s in summaries) / 1e6, rel=0.01)

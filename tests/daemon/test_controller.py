@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from ap_agent import protocol
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
 from controller.simulation.demo import free_port
 from controller.simulation.fleet import Fleet
 from tests.support.examples import bid, bssid, mac

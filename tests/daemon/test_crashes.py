@@ -11,11 +11,12 @@ from pathlib import Path
 
 import pytest
 
-from controller.exchange.connection import Connection
-from controller.exchange.rules.messages import zone_topic
-from controller.exchange.rules.tunnels import GATEWAY_NEWS, ROSTER
-from controller.ledger import leases, periods
-from controller.ledger.statements import statement
+from controller.ledger.billing import periods
+from controller.ledger.billing.statements import statement
+from controller.ledger.storage import leases
+from controller.messaging.connection import Connection
+from controller.messaging.messages import zone_topic
+from controller.messaging.tunnels import GATEWAY_NEWS, ROSTER
 from controller.simulation.fleet import Fleet
 from controller.simulation.gateway import SimulatedGateway
 from tests.support.audit import audit

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.ledger import terms
+from controller.ledger.storage import terms
 from controller.settings.model import BrokerSettings
 from controller.simulation.fleet import Fleet
 from tests.support.audit import audit

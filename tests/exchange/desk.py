@@ -5,11 +5,11 @@ import itertools
 from ap_agent.protocol import Account, Report, Usage
 from controller.exchange.clearing import clear_here
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.freeze import freeze
-from controller.exchange.rules.plan import Groundwork, make_plan
+from controller.exchange.rules.award.plan import Groundwork, make_plan
+from controller.exchange.rules.market.freeze import freeze
 from controller.exchange.rules.zone import Zone
-from controller.ledger.epochs import Standing
-from controller.ledger.registry import Member
+from controller.ledger.records.epochs import Standing
+from controller.ledger.records.members import Member
 from tests.support.examples import bid, bssid, demand, radio, settings
 
 

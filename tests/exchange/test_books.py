@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ap_agent.protocol import MAX_MESSAGE_BYTES, Station
-from controller.exchange.rules import messages
-from controller.exchange.rules.book import BidBook
-from controller.exchange.rules.demand import DemandBook
-from controller.exchange.rules.messages import RefusedError, parse
-from controller.exchange.rules.throttle import Throttle
+from controller.exchange.rules.intake.book import BidBook
+from controller.exchange.rules.intake.demand import DemandBook
+from controller.exchange.rules.intake.throttle import Throttle
+from controller.messaging import messages
+from controller.messaging.messages import RefusedError, parse
 from tests.support.examples import bid, demand, mac
 from tests.support.mutations import mutated
 

@@ -15,18 +15,18 @@ from controller.cells.returns import total
 from controller.exchange.clearing import clear_here
 from controller.exchange.closing import Closer
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.tunnels import GatewayNews, Stay, Tally
 from controller.exchange.rules.zone import Zone
 from controller.exchange.settling import settle_due
 from controller.files import InputError
 from controller.files.demand import Demand, Heard
 from controller.files.loads import Load
 from controller.files.sectors import SectorFacts
-from controller.ledger import registry, sectors
-from controller.ledger.history import read_market
-from controller.ledger.loads import record_loads
-from controller.ledger.offload import read_returns
-from controller.ledger.statements import statement
+from controller.ledger.analysis.history import read_market
+from controller.ledger.billing.statements import statement
+from controller.ledger.storage import registry, sectors
+from controller.ledger.storage.loads import record_loads
+from controller.ledger.storage.offload import read_returns
+from controller.messaging.tunnels import GatewayNews, Stay, Tally
 from tests.support.examples import bid, bssid, demand, lead, mac, radio, settings
 from tests.support.servers import connect
 

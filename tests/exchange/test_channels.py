@@ -1,5 +1,5 @@
 from ap_agent.protocol import NearbyBss
-from controller.exchange.rules.channels import advise_channels
+from controller.exchange.rules.reports.channels import advise_channels
 from controller.simulation.city import City, scattered_sites
 from tests.support.examples import bssid, radio
 

@@ -5,9 +5,9 @@ from contextlib import asynccontextmanager
 import pytest
 from structlog.testing import capture_logs
 
-from controller.exchange import connection
-from controller.exchange.connection import Connection
-from controller.exchange.mqtt import Session
+from controller.legacy.mqtt import Session
+from controller.messaging import connection
+from controller.messaging.connection import Connection
 from controller.settings.model import BrokerSettings
 from controller.simulation.demo import free_port
 from tests.support.link import Link

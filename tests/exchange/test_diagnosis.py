@@ -3,14 +3,14 @@ from dataclasses import replace
 import pytest
 
 from controller.auction.mechanisms import clear
-from controller.exchange.rules.diagnosis import diagnose
-from controller.exchange.rules.freeze import freeze
-from controller.exchange.rules.health import make_health
-from controller.exchange.rules.overview import ApRow
-from controller.ledger import leases
-from controller.ledger.epochs import Standing
-from controller.ledger.recent import read_recent
-from controller.ledger.settlement import micros_for, settle
+from controller.exchange.rules.market.freeze import freeze
+from controller.exchange.rules.reports.diagnosis import diagnose
+from controller.exchange.rules.reports.health import make_health
+from controller.exchange.rules.reports.overview import ApRow
+from controller.ledger.analysis.recent import read_recent
+from controller.ledger.records.epochs import Standing
+from controller.ledger.records.settlement import micros_for, settle
+from controller.ledger.storage import leases
 from tests.exchange.desk import Desk
 from tests.support.examples import commit, delivered, lead, lease
 
@@ -111,7 +111,7 @@ def test_health_prices_what_was_settled_and_names_the_failing_aps(ledger):
 
 def test_looking_at_a_zone_does_not_make_a_walker():
     def is_walker(looking):
-        desk = Desk(settle_seconds=300)
+        desk = Desk(keep_still_seconds=300)
         for at, here in enumerate((1, 2, 3), 1):
             for n in (1, 2, 3):
                 desk.bid(n, [1] if n == here else [], at=at)

@@ -5,10 +5,10 @@ import itertools
 import pytest
 
 from ap_agent.protocol import TUNNEL_DOWN, Account, Report, Sighting, Station, Tunnel, Usage
-from controller.exchange.rules.messages import Observation
-from controller.exchange.rules.tunnels import GatewayNews, Peer, SignIn, Stay, Tally, token_at
 from controller.files.demand import Demand
-from controller.ledger.registry import Member
+from controller.ledger.records.members import Member
+from controller.messaging.messages import Observation
+from controller.messaging.tunnels import GatewayNews, Peer, SignIn, Stay, Tally, token_at
 from tests.exchange.desk import Desk
 from tests.gateway.examples import customer, key
 from tests.support.examples import bid, bssid, demand, mac

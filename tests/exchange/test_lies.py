@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ap_agent.protocol import TUNNEL_DOWN, Account, Report, Sighting, Station, Tunnel, Usage
-from controller.exchange.rules.messages import Observation
-from controller.exchange.rules.tunnels import GatewayNews, Peer, SignIn, Stay, Tally
 from controller.files.demand import Demand, Heard
-from controller.ledger import documents
-from controller.ledger.registry import Member
-from controller.ledger.trust import Reputation
+from controller.ledger.records.members import Member
+from controller.ledger.records.trust import Reputation
+from controller.ledger.storage import documents
+from controller.messaging.messages import Observation
+from controller.messaging.tunnels import GatewayNews, Peer, SignIn, Stay, Tally
 from tests.exchange.desk import Desk, amounts
 from tests.exchange.test_gateway import ADA, Town, guest, winners
 from tests.exchange.test_welcomes import RATE, newcomer, open_desk, owed

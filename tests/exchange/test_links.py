@@ -1,9 +1,9 @@
 import pytest
 
 from ap_agent.protocol import MAX_GUESTS, Sighting, Station
-from controller.exchange.rules.book import BidBook
-from controller.exchange.rules.demand import DemandBook
-from controller.exchange.rules.links import LinkHealth, merge_links
+from controller.exchange.rules.intake.book import BidBook
+from controller.exchange.rules.intake.demand import DemandBook
+from controller.exchange.rules.market.links import LinkHealth, merge_links
 from controller.files.demand import Heard
 from tests.support.examples import bid, bssid, demand, mac
 

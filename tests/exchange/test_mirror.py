@@ -7,7 +7,7 @@ import pytest
 
 from ap_agent import protocol
 from ap_agent.protocol import Account, NearbyBss, Report, Sighting, Station, Steering, Usage
-from controller.exchange.rules.messages import BID, REPORT, RefusedError, parse, read_bid, read_report
+from controller.messaging.messages import BID, REPORT, RefusedError, parse, read_bid, read_report
 from tests.support.examples import bid, bssid, mac, radio
 
 STATION = Station(mac(1), "radio0", 5.5, True, "é@realm", (Sighting(bssid(2), -70.5),), 1.5)

@@ -1,4 +1,4 @@
-from controller.exchange.outbox import HANG_UPS, IN_FLIGHT, Outbox
+from controller.messaging.outbox import HANG_UPS, IN_FLIGHT, Outbox
 
 
 def taken(outbox, now=0):

@@ -2,9 +2,9 @@
 
 import pytest
 
-from controller.exchange.rules import peers
-from controller.exchange.rules.demand import DemandBook
-from controller.exchange.rules.messages import PEER_MESSAGE, parse
+from controller.exchange.rules.intake import peers
+from controller.exchange.rules.intake.demand import DemandBook
+from controller.messaging.messages import PEER_MESSAGE, parse
 from tests.support.examples import demand
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from ap_agent.protocol import Dismissal, Sighting, Station
-from controller.ledger.settlement import micros_for
+from controller.ledger.records.settlement import micros_for
 from tests.exchange.desk import Desk
 from tests.support.examples import bssid, mac
 
@@ -19,7 +19,16 @@ def desk(**market):
 
 
 def test_a_customer_who_keeps_changing_aps_waits_on_cellular_until_it_settles():
-    assert walk(desk(settle_seconds=100), [1], [2], [3], [1], [1], [1], [1], [1]) == [1, 1, 0, 0, 0, 0, 0, 1]
+    assert walk(desk(keep_still_seconds=100), [1], [2], [3], [1], [1], [1], [1], [1]) == [
+        1,
+        1,
+        0,
+        0,
+        0,
+        0,
+        0,
+        1,
+    ]
 
 
 def test_the_rule_is_off_until_it_is_asked_for():
@@ -27,11 +36,11 @@ def test_the_rule_is_off_until_it_is_asked_for():
 
 
 def test_changing_rooms_now_and_then_is_not_walking():
-    assert walk(desk(settle_seconds=100), [1], *[[2]] * 4, *[[3]] * 4, [1]) == [1] * 10
+    assert walk(desk(keep_still_seconds=100), [1], *[[2]] * 4, *[[3]] * 4, [1]) == [1] * 10
 
 
 def test_moves_that_prices_cause_are_not_walking():
-    town = desk(settle_seconds=100)
+    town = desk(keep_still_seconds=100)
     offloaded = [walk(town, [1, 2, 3], prices=p) for p in ((1, 5, 5), (5, 1, 5), (5, 5, 1), (1, 5, 5))]
     assert offloaded == [[1]] * 4 and town.zone.seating(town.now)["subscriber1"][0] == "ap1"
 
@@ -63,7 +72,7 @@ def test_the_daily_cap_allows_for_the_stay_gain(setting):
 
 
 def test_a_walker_who_joins_by_itself_is_barred_from_the_aps_that_it_hears_too():
-    town = desk(sections={"welcome": {"rate_per_hour": 1}}, settle_seconds=100)
+    town = desk(sections={"welcome": {"rate_per_hour": 1}}, keep_still_seconds=100)
     walk(town, [1], [2])
     phone = Station(mac(1), "radio0", 50.0, True, None, (Sighting(bssid(1), -60),), 5.0)
     directives = town.close(1, 2, 3, hears=[[], [], [phone]]).directives

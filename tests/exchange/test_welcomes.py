@@ -3,11 +3,11 @@
 import pytest
 
 from ap_agent.protocol import Account, Dismissal, Report, Sighting, Station
-from controller.exchange.rules.demand import presence_id
-from controller.exchange.rules.messages import Observation
+from controller.exchange.rules.intake.demand import presence_id
 from controller.files.demand import Demand
-from controller.ledger.registry import Member
-from controller.ledger.trust import Reputation
+from controller.ledger.records.members import Member
+from controller.ledger.records.trust import Reputation
+from controller.messaging.messages import Observation
 from tests.exchange.desk import Desk, amounts
 from tests.support.examples import bssid, demand, mac
 

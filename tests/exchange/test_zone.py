@@ -8,10 +8,10 @@ import pytest
 
 from ap_agent.protocol import Departure, Directive, Guest, Neighbour, Report, Steering, decode
 from controller.auction.mechanisms import MECHANISMS
-from controller.exchange.rules.messages import Observation, RefusedError, encode_directive
 from controller.files.demand import Demand, Heard
-from controller.ledger.settlement import Evidence
-from controller.ledger.trust import Reputation
+from controller.ledger.records.settlement import Evidence
+from controller.ledger.records.trust import Reputation
+from controller.messaging.messages import Observation, RefusedError, encode_directive
 from tests.exchange.desk import Desk, amounts
 from tests.support.examples import bssid, demand, mac
 

@@ -3,11 +3,11 @@
 import base64
 from ipaddress import IPv4Network
 
-from controller.exchange.rules.tunnels import Peer
 from controller.gateway.addresses import Layout
 from controller.gateway.kernel import KernelError
 from controller.gateway.register import Register
 from controller.gateway.signin import Proof
+from controller.messaging.tunnels import Peer
 from tests.support.examples import mac
 
 LAYOUT = Layout(IPv4Network("100.120.0.0/22"))

@@ -194,9 +194,9 @@ class Gateway:
         self.radius = Radius(self.settings, self.wiring, folder)
         self.radius.check()
 
-    def forget(self, desk=None, accounting=None):
-        self.desk, secret = desk or FakeDesk(), self.wiring.desk_url.rpartition("/")[2]
-        self._app = aaa_app(self.desk, self.settings, secret, self.results.append, accounting)
+    def forget(self, access=None, accounting=None):
+        self.access, secret = access or FakeDesk(), self.wiring.desk_url.rpartition("/")[2]
+        self._app = aaa_app(self.access, self.settings, secret, self.results.append, accounting)
 
     @contextmanager
     def running(self):
@@ -211,7 +211,7 @@ class Gateway:
         async def app(scope, receive, send):
             await self._app(scope, receive, send)
 
-        server = Server(app, "desk", url.host, url.port, None, None)
+        server = Server(app, "access", url.host, url.port, None, None)
 
         async def serve():
             self.loop = asyncio.get_running_loop()

@@ -1,4 +1,4 @@
-"""A carrier and a roaming hub, as the real desk, store and FreeRADIUS treat them. The hub is radsecproxy."""
+"""A carrier and a roaming hub, as the real gateway treats them. The hub is radsecproxy."""
 
 import asyncio
 import hashlib
@@ -12,12 +12,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from controller.exchange.rules.tunnels import Peer
 from controller.gateway import radsec, stops
+from controller.gateway.access import AccessControl
 from controller.gateway.accounting import Accounting
-from controller.gateway.desk import FrontDesk
 from controller.gateway.keys import Keys
 from controller.gateway.store import Store
+from controller.messaging.tunnels import Peer
 from controller.simulation.demo import free_port
 from tests.gateway import rig
 from tests.gateway.examples import Kernel, key
@@ -35,7 +35,7 @@ STATUS, OCTETS_OUT, SESSION_TIME, CAUSE = 40, 43, 46, 49
 START, STOP, INTERIM = 1, 2, 3
 
 
-class LoopbackDesk(FrontDesk):
+class LoopbackDesk(AccessControl):
     ap_at = rig.FakeDesk.ap_at
 
 
@@ -80,18 +80,18 @@ def world(pki, tmp_path_factory):
 def on_duty(gateway, folder):
     """The parts that `airlease gateway` joins, but for the kernel. A second time is a restart."""
     store = Store(folder)
-    desk = LoopbackDesk(gateway.settings, store, Keys(store), Kernel(), lambda _: None)
+    access = LoopbackDesk(gateway.settings, store, Keys(store), Kernel(), lambda _: None)
     for number, ap in enumerate(("cafe", "library"), 1):
-        desk.register.enter(Peer(ap, key(number)), time.time())
+        access.register.enter(Peer(ap, key(number)), time.time())
     gateway.accounting = Accounting(store.radius_sessions(), time.time())
-    gateway.forget(desk, gateway.accounting)
-    jobs = desk.run(), stops.StopSender(gateway.accounting, store, gateway.wiring).run()
+    gateway.forget(access, gateway.accounting)
+    jobs = access.run(), stops.StopSender(gateway.accounting, store, gateway.wiring).run()
 
     async def start():
         return [asyncio.create_task(job) for job in jobs]
 
     async def stop():
-        await desk.applied()
+        await access.applied()
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
@@ -130,7 +130,7 @@ def accepts(seen):
 
 
 def guests(gateway):
-    return list(gateway.desk.register.open.values())
+    return list(gateway.access.register.open.values())
 
 
 def told(gateway, status):

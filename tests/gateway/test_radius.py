@@ -1,4 +1,4 @@
-"""The real FreeRADIUS on loopback, between eapol_test as AP and phone, a fake desk and stand-in carriers."""
+"""The real FreeRADIUS between eapol_test as AP and phone, a fake gateway and stand-in carriers."""
 
 import signal
 import socket
@@ -216,7 +216,7 @@ def assert_silent(gateway, seen):
 )
 def test_a_subscriber_is_known_by_the_inner_name(gateway, name, password, outer):
     assert_admitted(gateway.ttls(name, password, outer))
-    assert gateway.desk.signed_in == [("cafe", Proof(REALM, name.partition("@")[0]), MAC)]
+    assert gateway.access.signed_in == [("cafe", Proof(REALM, name.partition("@")[0]), MAC)]
     assert gateway.results == ["accepted"]
 
 
@@ -242,12 +242,12 @@ def test_no_session_is_resumed(gateway):
 )
 def test_bad_credentials_are_rejected(gateway, wrong):
     assert_rejected(gateway, gateway.ttls(**wrong))
-    assert not gateway.desk.signed_in
+    assert not gateway.access.signed_in
 
 
 @pytest.mark.parametrize("method", ["ttls", "with_sim"])
 def test_a_revoked_subscriber_is_rejected_without_keys(gateway, method):
-    gateway.desk.revoked = True
+    gateway.access.revoked = True
     assert_rejected(gateway, getattr(gateway, method)())
 
 
@@ -259,14 +259,14 @@ def test_a_carriers_rejection_is_passed_on(gateway):
     ("method", "fault"), [("ttls", "password"), ("ttls", "sign_in"), ("with_sim", "sign_in")]
 )
 def test_a_desk_in_trouble_means_silence(gateway, method, fault):
-    gateway.desk.fault = fault
+    gateway.access.fault = fault
     assert_silent(gateway, getattr(gateway, method)())
 
 
 def test_an_unknown_ap_gets_no_answer_and_reaches_no_carrier(gateway):
     assert_silent(gateway, gateway.with_sim(source=STRANGER))
     assert not gateway.account(source=STRANGER, seconds=0.3)
-    assert not gateway.auth.requests and not gateway.desk.accounted
+    assert not gateway.auth.requests and not gateway.access.accounted
 
 
 def test_a_forgotten_conversation_is_not_rejected(gateway):
@@ -296,7 +296,7 @@ def test_a_carrier_vouches_for_its_sim(gateway, method, realm):
         cui.encode().hex(),
         (b"carrier-class".hex(), "00ff2c"),
     )
-    assert gateway.desk.signed_in == [("cafe", proof, MAC)]
+    assert gateway.access.signed_in == [("cafe", proof, MAC)]
     assert gateway.results == ["accepted"] and gateway.auth.requests
     for _, asked in gateway.auth.requests:
         assert [asked[NAS_ID], asked[OPERATOR], asked[CUI]] == [[b"cafe"], [f"1{REALM}".encode()], [b"\0"]]
@@ -305,7 +305,7 @@ def test_a_carrier_vouches_for_its_sim(gateway, method, realm):
 
 def test_a_carrier_may_name_its_subscriber_by_user_name(gateway):
     assert_admitted(gateway.with_sim(realm=BY_NAME))
-    assert gateway.desk.signed_in[0][1].subscriber == "known\\name"
+    assert gateway.access.signed_in[0][1].subscriber == "known\\name"
 
 
 @pytest.mark.parametrize(("imsi", "realm"), [(NAMELESS, sim.REALM), (ECHOED, ALIAS), (NAMELESS, BY_NAME)])
@@ -341,7 +341,7 @@ def test_only_this_user_may_use_the_radsec_bridge(monkeypatch):
 
 def test_a_stalled_radsec_server_holds_up_no_other_carrier(gateway):
     with socket.create_server(("127.0.0.1", gateway.impostor_port)) as stalled:
-        gateway.desk.proofs["stalled"] = Proof(IMPOSTOR, "cui-1")
+        gateway.access.proofs["stalled"] = Proof(IMPOSTOR, "cui-1")
         assert not gateway.account(token="stalled", seconds=0.1)
         with stalled.accept()[0]:
             assert_admitted(gateway.with_sim(realm=OVER_TLS))
@@ -356,7 +356,7 @@ def test_a_carrier_gets_accounting_in_its_own_terms(gateway, realm):
     )
     assert not answer
     assert gateway.account("Stop", *usage) and gateway.account("Start", source=OTHER_AP)
-    assert gateway.desk.accounted[:2] == [
+    assert gateway.access.accounted[:2] == [
         ("cafe", "token", "ticket", False),
         ("cafe", "token", "ticket", True),
     ]
@@ -372,18 +372,18 @@ def test_a_carrier_gets_accounting_in_its_own_terms(gateway, realm):
 
 
 def test_other_accounting_is_acknowledged_here(gateway):
-    gateway.desk.proofs["token"] = Proof(REALM, "alice")
+    gateway.access.proofs["token"] = Proof(REALM, "alice")
     assert gateway.account("Interim-Update") and gateway.account("Stop", token="stale", session="2")
     assert gateway.send("acct", gateway.wiring.accounting_port, "Acct-Status-Type = Accounting-On").replies
-    told = [(token, stopped) for _, token, _, stopped in gateway.desk.accounted]
+    told = [(token, stopped) for _, token, _, stopped in gateway.access.accounted]
     assert told == [("token", False), ("stale", True), ("token", True)]
     assert not gateway.usage.requests
 
 
 def test_accounting_that_a_carrier_missed_is_left_for_the_ap_to_repeat(gateway):
-    gateway.desk.proofs["token"] = Proof(SILENT, "cui-1")
+    gateway.access.proofs["token"] = Proof(SILENT, "cui-1")
     assert not gateway.account(seconds=2.1)
-    assert gateway.desk.accounted and not gateway.results
+    assert gateway.access.accounted and not gateway.results
 
 
 def test_many_sign_in_at_once(gateway):

@@ -2,12 +2,12 @@
 
 import pytest
 
-from controller.exchange.rules.tunnels import Peer, SignIn, Stay
 from controller.gateway.addresses import PORT_BLOCKS, block_of, ports_of
 from controller.gateway.register import ADDRESS_KEPT_SECONDS, PEER_KEPT_SECONDS
 from controller.gateway.settings import TunnelSettings
 from controller.gateway.signin import UnavailableError
 from controller.gateway.tallies import Tallies
+from controller.messaging.tunnels import Peer, SignIn, Stay
 from tests.gateway.examples import LAYOUT, customer, key, register, sign_in
 
 

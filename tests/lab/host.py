@@ -12,7 +12,7 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
-from controller.ledger import blocks
+from controller.ledger.storage import blocks
 from controller.simulation.demo import free_port
 from tests.lab.parts import EPOCH, GRACE, WELCOME_PER_HOUR
 from tests.support.system import BIN

@@ -10,12 +10,12 @@ from alembic.migration import MigrationContext
 from sqlalchemy import text
 
 from controller.files import InputError
-from controller.ledger import credentials, epochs, leases, registry, terms
-from controller.ledger.database import ConflictError
-from controller.ledger.schema import metadata
-from controller.ledger.settlement import Evidence, settle
-from controller.ledger.statements import imbalances, statement
-from controller.ledger.terms import DeposedError
+from controller.ledger.billing.statements import imbalances, statement
+from controller.ledger.records.settlement import Evidence, settle
+from controller.ledger.storage import credentials, epochs, leases, registry, terms
+from controller.ledger.storage.database import ConflictError
+from controller.ledger.storage.schema import metadata
+from controller.ledger.storage.terms import DeposedError
 from tests.support.examples import bssid, commit, delivered, lead, lease
 from tests.support.processes import airlease, write_config
 from tests.support.servers import connect

@@ -25,12 +25,12 @@ from controller.auction.market import (
     Winner,
 )
 from controller.files import InputError
-from controller.ledger import archive, epochs, leases, packing, planes
-from controller.ledger.history import read_market
-from controller.ledger.markets import WHOLE_EVERY
-from controller.ledger.recent import read_recent
-from controller.ledger.settlement import Evidence, settle
-from controller.ledger.statements import GROUPINGS, imbalances, statement
+from controller.ledger.analysis.history import read_market
+from controller.ledger.analysis.recent import read_recent
+from controller.ledger.billing.statements import GROUPINGS, imbalances, statement
+from controller.ledger.records.settlement import Evidence, settle
+from controller.ledger.storage import archive, epochs, int_columns, leases, packing
+from controller.ledger.storage.markets import WHOLE_EVERY
 from tests.support.examples import commit, delivered, lead, lease, pay
 
 pytestmark = pytest.mark.ledger
@@ -107,7 +107,7 @@ def test_an_unpaid_lease_is_never_packed(dated):
 
 @given(st.lists(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(0, 300))))
 def test_any_numbers_come_back_from_planes(lists):
-    columns = planes.unpack(planes.pack(np.array(numbers, np.int64) for numbers in lists))
+    columns = int_columns.unpack(int_columns.pack(np.array(numbers, np.int64) for numbers in lists))
     assert [column.tolist() for column in columns] == lists
 
 

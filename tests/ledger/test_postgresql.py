@@ -8,9 +8,9 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from controller.ledger import leases
-from controller.ledger.settlement import settle
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
+from controller.ledger.records.settlement import settle
+from controller.ledger.storage import leases
 from controller.simulation.demo import free_port
 from tests.support.examples import commit, delivered, lead, lease
 from tests.support.processes import airlease, write_config

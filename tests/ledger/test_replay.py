@@ -4,9 +4,9 @@ import pytest
 
 from controller.auction.market import Relief, Sector
 from controller.auction.mechanisms import clear
-from controller.ledger.archive import Archive, begin_archive, unpack
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.replay import discrepancies, explain
+from controller.ledger.analysis.replay import discrepancies, explain
+from controller.ledger.records.epochs import EpochSummary
+from controller.ledger.storage.archive import Archive, begin_archive, unpack
 from tests.support.markets import market_of
 from tests.support.sectors import random_sector_market
 

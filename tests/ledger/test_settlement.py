@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.ledger.settlement import REASONS, Evidence, micros_for, settle
-from controller.ledger.trust import Reputation
+from controller.ledger.records.settlement import REASONS, Evidence, micros_for, settle
+from controller.ledger.records.trust import Reputation
 from tests.support.examples import delivered, lease
 
 pytestmark = pytest.mark.ledger

@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from ap_agent.protocol import Account, Report, Sighting, Station, Usage
-from controller.exchange.rules.messages import Observation
-from controller.ledger.settlement import Evidence, settle
-from controller.ledger.trust import Reputation
+from controller.ledger.records.settlement import Evidence, settle
+from controller.ledger.records.trust import Reputation
+from controller.messaging.messages import Observation
 from tests.exchange.desk import Desk, amounts
 from tests.support.examples import bid, bssid, delivered, demand, lease, mac
 

@@ -5,12 +5,12 @@ import pytest
 
 from controller.auction.market import AccessPoint, Customer, Link, Market, Relief, Sector, Sleep
 from controller.auction.mechanisms import clear
-from controller.ledger.alternatives import Alternative, restate
-from controller.ledger.archive import Archive
-from controller.ledger.backdrop import backdrops
-from controller.ledger.best_price import best_posted_price
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.what_if import Run, play
+from controller.ledger.analysis.alternatives import Alternative, restate
+from controller.ledger.analysis.best_price import best_posted_price
+from controller.ledger.analysis.conditions import conditions_of
+from controller.ledger.analysis.what_if import Run, play
+from controller.ledger.records.epochs import EpochSummary
+from controller.ledger.storage.archive import Archive
 from controller.settings.model import MarketSettings
 
 HOUR = EpochSummary("north", 1, 1, 3600, "shadow", "clock", 1, False, 1, 1, 1, 1, 0, 0, 2, 2, 0, 0.1)
@@ -27,7 +27,7 @@ def history(*markets, epochs=range(1, 99), hours=range(1, 99), mode="shadow", ad
         (replace(HOUR, epoch=epoch, closed_at=3600 * hour, mode=mode), Archive(m, clear(m), {}))
         for epoch, hour, m in zip(epochs, hours, markets, strict=False)
     ]
-    return list(backdrops(stored, MarketSettings(incumbent_advantage=advantage)))
+    return list(conditions_of(stored, MarketSettings(incumbent_advantage=advantage)))
 
 
 def tally(past, **rules):
@@ -74,8 +74,8 @@ def test_a_sectors_value_is_the_gain_and_its_traffic_the_gigabytes(terms):
 
 
 def test_a_customer_seated_elsewhere_reports_through_that_ap():
-    (backdrop,) = history(sector(1, 2))
-    restated = restate(backdrop, Alternative(), {"at ap0": ("ap1", None)}, ())
+    (conditions,) = history(sector(1, 2))
+    restated = restate(conditions, Alternative(), {"at ap0": ("ap1", None)}, ())
     assert [customer.reported_by for customer in restated.customers] == ["ap1", "ap1"]
 
 
@@ -95,18 +95,18 @@ def test_a_lower_reserve_drops_a_customer_and_a_gain_of_its_own_is_kept():
 def test_distrust_outlasts_a_change_of_reserve_and_incumbency_does_not(reserve):
     incumbent = AccessPoint("ap0", 1, 10, advantage=1.1 * 0.8 - 1, reserve=reserve and reserve * 0.8)
     later = market(1, aps=[incumbent], reserve=reserve)
-    _, backdrop = history(market(1), later, mode="live", advantage=0.1)
-    [ap] = restate(backdrop, Alternative(reserve=2), {}, ()).aps
+    _, conditions = history(market(1), later, mode="live", advantage=0.1)
+    [ap] = restate(conditions, Alternative(reserve=2), {}, ()).aps
     assert (ap.advantage, ap.reserve) == pytest.approx((-0.2, 1.6))
-    assert restate(backdrop, Alternative(), {}, {"ap0"}) == later
-    assert restate(backdrop, Alternative(reserve=math.inf), {}, ()).aps[0].reserve is None
-    assert tally([backdrop], posted_price=2).spend == pytest.approx(1.6)
+    assert restate(conditions, Alternative(), {}, {"ap0"}) == later
+    assert restate(conditions, Alternative(reserve=math.inf), {}, ()).aps[0].reserve is None
+    assert tally([conditions], posted_price=2).spend == pytest.approx(1.6)
 
 
 def test_the_advantage_is_that_of_the_day_and_not_todays():
     aps = [AccessPoint(f"ap{n}", 1, 10, advantage=0.1) for n in range(2)]
-    [backdrop] = history(market(1, 1, aps=aps), advantage=0.5)
-    assert (backdrop.advantage, backdrop.pay_shares) == (0.1, {"ap0": 1, "ap1": 1})
+    [conditions] = history(market(1, 1, aps=aps), advantage=0.5)
+    assert (conditions.advantage, conditions.pay_shares) == (0.1, {"ap0": 1, "ap1": 1})
 
 
 def test_a_posted_price_pays_only_the_aps_used_and_is_blind_to_bids():

@@ -6,10 +6,10 @@ import pytest
 
 from controller.cells.register import ApSite
 from controller.files.loads import Load
-from controller.ledger import sectors
-from controller.ledger.loads import record_loads
-from controller.ledger.offload import read_returns
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
+from controller.ledger.storage import sectors
+from controller.ledger.storage.loads import record_loads
+from controller.ledger.storage.offload import read_returns
 from controller.settings import parse_settings
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.offline import OfflineMarket

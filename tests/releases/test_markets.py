@@ -6,7 +6,7 @@ import pytest
 
 from controller.auction.mechanisms import clear
 from controller.files.market import market_json
-from controller.ledger import archive, sheets
+from controller.ledger.storage import archive, market_tables
 from controller.simulation.scenario import Scenario, hexagonal_market
 from tests.support.markets import random_market
 from tests.support.sectors import random_sector_market
@@ -41,9 +41,14 @@ def test_a_releases_stored_markets_open_replay_and_are_written_the_same(release,
         assert archive.begin_archive(stored.market, stored.left_out)(clear(stored.market)) == packed
 
     market = random_sector_market(1, 12, 20)
-    with_sectors = sheets.unpack(archive.begin_archive(market, {})(clear(market)))
+    with_sectors = market_tables.unpack(archive.begin_archive(market, {})(clear(market)))
     for packed, following, difference in zip(whole, whole[1:], thin, strict=False):
-        own, base = sheets.unpack(packed), sheets.unpack(following)
-        assert sheets.difference(own, base) == difference
-        assert sheets.pack(sheets.restore(difference, base)) == packed
-        assert sheets.pack(sheets.restore(sheets.difference(own, with_sectors), with_sectors)) == packed
+        own, base = market_tables.unpack(packed), market_tables.unpack(following)
+        assert market_tables.difference(own, base) == difference
+        assert market_tables.pack(market_tables.restore(difference, base)) == packed
+        assert (
+            market_tables.pack(
+                market_tables.restore(market_tables.difference(own, with_sectors), with_sectors)
+            )
+            == packed
+        )

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 from sqlalchemy import text
 
-from controller.ledger import packing
+from controller.ledger.storage import packing
 from tests.releases.test_stored import RUN_A_MARKET
 from tests.support.audit import audit
 from tests.support.kills import start_doomed, was_killed

@@ -4,12 +4,12 @@ import json
 
 import pytest
 
-from controller.ledger import epochs, leases
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
+from controller.ledger.storage import epochs, leases
 from controller.settings import load_settings, parse_settings
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.offline import OfflineMarket
-from controller.simulation.trial import RECOMMENDED
+from controller.simulation.trial import FLAT_SETTINGS
 from tests.support.processes import airlease, write_config
 from tests.support.servers import connect
 
@@ -61,7 +61,7 @@ def test_a_released_ledger_is_migrated_whole_and_carries_on(release, ledger_url,
         } == trust
         assert leases.read_open_leases(ledger, "north")
 
-        settings = parse_settings({"zones": ["north"], **sections, **RECOMMENDED}, tmp_path)
+        settings = parse_settings({"zones": ["north"], **sections, **FLAT_SETTINGS}, tmp_path)
         market = OfflineMarket(City(scattered_sites(15, 2), 30, 2, phones="real"), settings, ledger)
         assert sum(market.run_epoch().summary.welcomes for _ in range(14)) > 20
         assert all(r.paid_micros is not None for r in leases.read_leases(ledger, "north", range(1, 9)))

@@ -2,8 +2,8 @@
 
 import pytest
 
-from controller.ledger import leases
-from controller.ledger.statements import imbalances, statement
+from controller.ledger.billing.statements import imbalances, statement
+from controller.ledger.storage import leases
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.offline import OfflineMarket
 from tests.support.examples import settings

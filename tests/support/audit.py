@@ -1,8 +1,8 @@
 """What must hold of the ledger after any fault."""
 
 from ap_agent.protocol import Directive, decode
-from controller.ledger import epochs, leases
-from controller.ledger.statements import imbalances
+from controller.ledger.billing.statements import imbalances
+from controller.ledger.storage import epochs, leases
 
 
 def audit(controller, listener):

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ap_agent.protocol import Bid, Radio, RateStep, Station
 from controller.files.demand import Demand
-from controller.ledger import epochs, leases, registry, terms
-from controller.ledger.epochs import EpochSummary
-from controller.ledger.settlement import Evidence, Lease, Seat
+from controller.ledger.records.epochs import EpochSummary
+from controller.ledger.records.settlement import Evidence, Lease, Seat
+from controller.ledger.storage import epochs, leases, registry, terms
 from controller.settings import parse_settings
 
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from sqlalchemy import Engine, event
 
 from controller.cli import main
-from controller.ledger.database import Ledger
+from controller.ledger.storage.database import Ledger
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(

@@ -13,7 +13,7 @@ import psutil
 import psycopg
 import pytest
 
-from controller.ledger.database import Ledger
+from controller.ledger.storage.database import Ledger
 from controller.simulation.demo import free_port
 from tests.support.system import listening, program, wait_for
 

@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from ap_agent import protocol
-from controller.ledger import credentials
+from controller.ledger.storage import credentials
 from tests.support.examples import bid, mac
 from tests.support.system import wait_for
 

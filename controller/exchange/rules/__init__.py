@@ -1,5 +1,5 @@
 """The market's rules. Nothing here does I/O or reads a clock: the time is passed in.
 
-`zone` holds the state and takes each message. At a close, `freeze` makes the market and `plan` turns its
-outcome into leases and directives.
+An epoch passes through the folders in this order: `intake`, `market`, `award` and `service`. `zone` holds a
+zone's state between them, and `reports` describes it.
 """

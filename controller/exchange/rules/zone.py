@@ -6,25 +6,25 @@ from dataclasses import replace
 from typing import Protocol
 
 from ap_agent.protocol import MAX_GUESTS, Account, Bid, Directive, Report, Station
-from controller.exchange.rules import mirror
-from controller.exchange.rules.book import BidBook
-from controller.exchange.rules.cells import CellBooks, Cells
-from controller.exchange.rules.delivery import SETTLE_AFTER_EPOCHS, OpenLeases
-from controller.exchange.rules.demand import DemandBook, presence_id
-from controller.exchange.rules.freeze import Books, Seating
-from controller.exchange.rules.handover import Handovers
-from controller.exchange.rules.hearing import Hearing, hear
-from controller.exchange.rules.links import BAD_SHARE, LinkHealth
-from controller.exchange.rules.messages import Fate, Observation, Placement, Welcome
-from controller.exchange.rules.plan import Plan
-from controller.exchange.rules.reception import Lobby, Reception
-from controller.exchange.rules.sectors import CellNews
-from controller.exchange.rules.signins import SignIns
-from controller.exchange.rules.throttle import Throttle
-from controller.exchange.rules.tunnels import GatewayNews, Tally
-from controller.exchange.rules.walkers import Walkers, aps_near
+from controller.exchange.rules.award.plan import Plan
+from controller.exchange.rules.intake.book import BidBook
+from controller.exchange.rules.intake.cells import CellBooks, Cells
+from controller.exchange.rules.intake.demand import DemandBook, presence_id
+from controller.exchange.rules.intake.sectors import CellNews
+from controller.exchange.rules.intake.signins import SignIns
+from controller.exchange.rules.intake.throttle import Throttle
+from controller.exchange.rules.market.freeze import Books, Seating
+from controller.exchange.rules.market.links import BAD_SHARE, LinkHealth
+from controller.exchange.rules.market.signals import Signals, gather_signals
+from controller.exchange.rules.market.walkers import Walkers, aps_near
+from controller.exchange.rules.service.delivery import SETTLE_AFTER_EPOCHS, OpenLeases
+from controller.exchange.rules.service.handover import Handovers
+from controller.exchange.rules.service.reception import Lobby, Reception
 from controller.files.demand import Demand
-from controller.ledger.settlement import WHOLE_RATE, Evidence, Lease, Seat
+from controller.ledger.records.settlement import WHOLE_RATE, Evidence, Lease, Seat
+from controller.messaging import mirror
+from controller.messaging.messages import Fate, Observation, Placement, Welcome
+from controller.messaging.tunnels import GatewayNews, Tally
 from controller.settings import Settings
 
 PRESENCE_EPOCHS = 4
@@ -55,7 +55,7 @@ class Zone:
         self.reception = Reception(settings, self.demand.customer_of)
         self.links = LinkHealth(rules.link_patience_seconds, rules.link_backoff_seconds)
         self.sign_ins = SignIns(rules.epoch_seconds)
-        self._walkers = Walkers(rules.settle_seconds)
+        self._walkers = Walkers(rules.keep_still_seconds)
         self.epoch = 0
         self.members: Collection[str] = ()
         """The APs in the ledger at the last close."""
@@ -181,10 +181,10 @@ class Zone:
         self._report_sequences = {
             ap: last for ap, last in self._report_sequences.items() if ap in self.bids.offers
         }
-        hearing, walkers = None, set[str]()
-        if self._rules.settle_seconds and not looking:
-            hearing = hear(self.bids.offers, self.demand.needs, now)
-            walkers = self._review_walkers(hearing, now)
+        signals, walkers = None, set[str]()
+        if self._rules.keep_still_seconds and not looking:
+            signals = gather_signals(self.bids.offers, self.demand.needs, now)
+            walkers = self._review_walkers(signals, now)
         lobby = self._hear_the_leased_aps(self.reception.lobby(now), looking, now)
         stuck = self.links.stuck.waiting(now)
         blocked = {
@@ -193,7 +193,7 @@ class Zone:
         offers, needs = dict(self.bids.offers), dict(self.demand.needs)
         tunnels, caught = dict(self.sign_ins.tunnels), set(self.sign_ins.caught)
         return Books(
-            now, offers, needs, self.seating(now), blocked, stuck, lobby, tunnels, caught, walkers, hearing
+            now, offers, needs, self.seating(now), blocked, stuck, lobby, tunnels, caught, walkers, signals
         )
 
     def with_cells(self, books: Books, news: CellNews, now: float) -> Books:
@@ -288,10 +288,10 @@ class Zone:
                     self.links.missed((customer, ap), now)
         return replace(lobby, disputed=disputed)
 
-    def _review_walkers(self, hearing: Hearing, now: float) -> set[str]:
+    def _review_walkers(self, signals: Signals, now: float) -> set[str]:
         offers = self.bids.offers
-        walkers = self._walkers.review(hearing, {ap for ap, o in offers.items() if o.bid.capacity_mbps}, now)
-        self.reception.keep_away(walkers, aps_near(offers, hearing), self._rules.settle_seconds, now)
+        walkers = self._walkers.review(signals, {ap for ap, o in offers.items() if o.bid.capacity_mbps}, now)
+        self.reception.keep_away(walkers, aps_near(offers, signals), self._rules.keep_still_seconds, now)
         return walkers
 
     def _note_presence(self, ap: str, stations: Iterable[Station], now: float) -> None:

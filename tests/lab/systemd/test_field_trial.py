@@ -147,7 +147,7 @@ def test_the_agent_and_the_gateway_stop_cleanly_and_leave_nothing_in_the_kernel(
     assert "wg-airlease" not in run("server", "ip", "link").stdout
 
 
-def test_without_a_gateway_the_sandboxed_agent_rehearses_a_guest_and_finds_a_lack_of_nat(trial):
+def test_without_a_gateway_the_sandboxed_agent_tests_the_guest_path_and_finds_a_lack_of_nat(trial):
     trial.phone.stop()
     trial.ap.type("ifdown br-airlease")
     run(None, "nft", "-f", "-", script=NO_NAT)
@@ -156,7 +156,7 @@ def test_without_a_gateway_the_sandboxed_agent_rehearses_a_guest_and_finds_a_lac
     trial.follow(*trial.ap.type("airlease-agent join"))
 
     # It gets this far only with an offer from dnsmasq, and an answer to the router's own ping.
-    until(lambda: "it needs NAT" in str(trial.status()), "the rehearsal to fail", timeout=PATIENCE, pause=2)
+    until(lambda: "it needs NAT" in str(trial.status()), "the self-test to fail", timeout=PATIENCE, pause=2)
     assert trial.status()["offer_mbps"] == 0
     run(None, "nft", "delete table ip no_nat")
     trial.await_door()

@@ -1,0 +1,1 @@
+"""Stage 3, after the auction: its outcome becomes leases and directives. Start at `plan`."""

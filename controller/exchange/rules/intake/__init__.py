@@ -1,0 +1,1 @@
+"""Stage 1, between closes: bids, demand, loads and sign-ins arrive."""

@@ -1,0 +1,1 @@
+"""What the operator is shown of a zone. Nothing here changes it."""

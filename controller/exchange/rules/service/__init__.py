@@ -1,0 +1,1 @@
+"""Stage 4, while leases run: phones move, newcomers join and evidence gathers."""

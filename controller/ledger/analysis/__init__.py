@@ -1,0 +1,1 @@
+"""Questions put to stored epochs: replay, what-if and recent results. Nothing here writes."""

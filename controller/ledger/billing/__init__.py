@@ -1,0 +1,1 @@
+"""From settled leases to statements, closed periods and payouts."""

@@ -1,0 +1,1 @@
+"""Reading and writing the ledger, in SQLite or PostgreSQL. Start at `epochs`."""

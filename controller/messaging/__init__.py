@@ -1,0 +1,1 @@
+"""The MQTT connection and the messages that the controller and the gateway share."""
