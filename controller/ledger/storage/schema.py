@@ -16,6 +16,7 @@ from sqlalchemy import (
     Text,
     UniqueConstraint,
     false,
+    true,
 )
 
 DAY_SECONDS = 86_400
@@ -39,6 +40,28 @@ zones = Table(
     Column("epoch", BigInteger, nullable=False, default=0),
     Column("leased_until", Double, nullable=False, default=0),
     Column("paused", Boolean, nullable=False, default=False),
+)
+
+# Every column named `owner`, in any table, holds an owner's id.
+owners = Table(
+    "owners",
+    metadata,
+    Column("owner", Text, primary_key=True),
+    Column("name", Text, nullable=False),
+    Column("email", Text, nullable=False, server_default=""),
+    Column("payment_reference", Text, nullable=False, server_default=""),
+    Column("id_is_personal", Boolean, nullable=False, server_default=true()),
+    Column("left_at", Double),
+    Column("erased_at", Double),
+)
+
+# From this day on, the AP and its earnings are this owner's, whomever `aps` and its leases name.
+transfers = Table(
+    "transfers",
+    metadata,
+    Column("ap", Text, primary_key=True),
+    Column("day", Integer, primary_key=True),
+    Column("owner", Text, nullable=False),
 )
 
 aps = Table(
@@ -215,6 +238,9 @@ payouts = Table(
     Column("owner", Text, primary_key=True),
     *_counts("leases", "welcomes", "agreed_micros", "withheld_micros", "earned_micros"),
     *_counts("brought_forward_micros", "payout_micros", "carried_forward_micros"),
+    # As they were at the close. In a period closed before owners had records, the id is the name.
+    Column("name", Text),
+    Column("payment_reference", Text),
     CheckConstraint(
         "brought_forward_micros + earned_micros = payout_micros + carried_forward_micros",
         name="payout_balances",
