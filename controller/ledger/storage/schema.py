@@ -334,3 +334,23 @@ offload_periods = Table(
     Column("paid_micros", BigInteger, nullable=False),
     sqlite_with_rowid=False,
 )
+
+# `agent` is the JSON of what the AP's last bid said of its agent.
+contacts = Table(
+    "contacts",
+    metadata,
+    Column("ap", Text, primary_key=True),
+    Column("last_seen", Double, nullable=False),
+    Column("online", Boolean, nullable=False),
+    Column("agent", Text),
+)
+
+# The operator's demand, as JSON, until it lapses or is withdrawn.
+declarations = Table(
+    "declarations",
+    metadata,
+    Column("zone", Text, primary_key=True),
+    Column("customer", Text, primary_key=True),
+    Column("demand", Text, nullable=False),
+    Column("expires_at", Double, nullable=False, index=True),
+)
