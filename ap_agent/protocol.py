@@ -29,6 +29,7 @@ MAX_SIGHTINGS = 64
 MAX_NEIGHBOURS = 6
 MAX_ACCOUNTS = 16
 MAX_DISMISSALS = 64
+MAX_FAULTS = 16
 MAX_MBPS = 100_000
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -144,6 +145,26 @@ class Station(_Message):
 
 
 @dataclass(frozen=True, slots=True)
+class AgentFault(_Message):
+    """A check that fails. Only its name is sent, since its details could describe the household."""
+
+    check: str = field(metadata=_NAME)
+    """As `airlease-agent doctor` names it: such as `hostapd`, `offload`, `guests`."""
+    stops_offer: bool = False
+    """The AP can offer nothing while this lasts."""
+
+
+@dataclass(frozen=True, slots=True)
+class AgentInfo(_Message):
+    """What an agent says of itself. It is shown to the operator, and changes no lease or payment."""
+
+    version: str = field(metadata={"pattern": r"^[0-9][A-Za-z0-9.+-]{0,31}$"})
+    platform: str | None = field(default=None, metadata={"pattern": r"^[ -~]{1,64}$"})
+    """The operating system, its release and the processor's architecture."""
+    faults: tuple[AgentFault, ...] = field(default=(), metadata={"max_length": MAX_FAULTS})
+
+
+@dataclass(frozen=True, slots=True)
 class Bid(_Message):
     """An AP's sealed offer. No capacity means that it is online but has nothing to lease."""
 
@@ -164,6 +185,7 @@ class Bid(_Message):
     """Its public key, if its guests go through the operator's gateway."""
     heartbeat: bool = False
     """It was told to idle, so it offers nothing, and its next bid may be minutes away."""
+    agent: AgentInfo | None = None
 
 
 # Controller to agent: the directive.

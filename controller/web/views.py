@@ -18,7 +18,7 @@ from controller.exchange.rules.reports.health import Health, make_health
 from controller.exchange.rules.reports.overview import ApRow, Overview, SectorRow, make_overview
 from controller.ledger.analysis.recent import read_recent
 from controller.ledger.records.epochs import EpochSummary, LeaseRecord, Recent
-from controller.ledger.storage import epochs, leases
+from controller.ledger.storage import contacts, epochs, leases
 from controller.ledger.storage.database import LedgerUnavailableError
 from controller.web.sectors import SectorViews
 
@@ -78,7 +78,8 @@ class Views:
             if made is None or made[0] != zone.epoch or now - made[1] > FRESH_SECONDS:
                 epoch, books = zone.epoch, await exchange.loops[name].look()
                 standing = await asyncio.to_thread(epochs.read_standing, exchange.ledger, name)
-                overview = await asyncio.to_thread(make_overview, books, standing, exchange.settings)
+                records = await asyncio.to_thread(contacts.read_fleet, exchange.ledger, name)
+                overview = await asyncio.to_thread(make_overview, books, standing, exchange.settings, records)
                 made = self._made[name] = (epoch, now, overview)
             return made[2]
 

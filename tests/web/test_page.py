@@ -28,7 +28,7 @@ def test_the_page_shows_a_live_market_and_hostile_text_as_text(mosquitto, contro
     page.on("pageerror", lambda error: errors.append(error))
     page.on("request", lambda request: addresses.append(request.url))
     page.goto(controller.url.replace("//", f"//anyone:{TOKENS['read_token']}@"))
-    expect(page.locator("#aps")).to_contain_text("offline")
+    expect(page.locator("#aps")).to_contain_text("never-joined")
 
     fleets(controller, aps=60)
     client = clients(mosquitto.port)

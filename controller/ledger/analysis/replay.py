@@ -22,7 +22,10 @@ _LEFT_OUT = {
     "too-many-bssids": f"it named a new BSSID, and already has the {MAX_BSSIDS} that one AP may",
     "drained": "the operator had drained it",
     "suspended": "it was suspended for delivering less than it had offered",
-    "nothing-offered": "it offered no capacity: it was paused, at a limit, or its line was busy",
+    "nothing-offered": "it offered no capacity: it was paused, at a limit, or its line was busy, "
+    "or it had a fault and an agent too old to report one",
+    "agent-fault": "a fault on the router stopped it from offering anything; `airlease-agent doctor` names "
+    "any that remains",
     "invented-guest": "it named a guest who, by the gateway, had not signed in there",
     "no-customer-in-range": "no customer whom the operator wanted to offload was in its range",
     "sector-idle": "your sector needed nothing",

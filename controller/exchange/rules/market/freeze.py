@@ -20,7 +20,13 @@ from controller.exchange.rules.intake.book import Offer
 from controller.exchange.rules.intake.cells import Cells
 from controller.exchange.rules.intake.demand import Need
 from controller.exchange.rules.market.links import Pair, usable_links
-from controller.exchange.rules.market.screening import SHUT_OUT, STRANGERS, Exclusion, screen
+from controller.exchange.rules.market.screening import (
+    OFFERING_NOTHING,
+    SHUT_OUT,
+    STRANGERS,
+    Exclusion,
+    screen,
+)
 from controller.exchange.rules.market.signals import Signals, gather_signals
 from controller.exchange.rules.market.valuing import Valuation
 from controller.exchange.rules.market.welcomes import Welcomed, posted_terms, welcomes_owed
@@ -97,7 +103,7 @@ def freeze(books: Books, standing: Standing, settings: Settings) -> Frozen:
     idle = books.cells.idle_aps if books.cells else ()
     for ap, offer in books.offers.items():
         reason = screen(offer, standing.members.get(ap), epoch, settings.enrolment.required)
-        if ap in idle and reason in (None, "nothing-offered"):
+        if ap in idle and reason in (None, *OFFERING_NOTHING):
             left_out[ap] = "sector-idle"
         elif reason:
             left_out[ap] = reason

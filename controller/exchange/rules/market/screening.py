@@ -17,12 +17,15 @@ Exclusion = Literal[
     "nothing-offered",
     "no-customer-in-range",
     "sector-idle",
+    "agent-fault",
 ]
 
 STRANGERS: frozenset[Exclusion] = frozenset({"not-enrolled", "revoked", "bssid-taken", "too-many-bssids"})
 """Nothing in such a bid is believed, and its directive says only why."""
 SHUT_OUT: frozenset[Exclusion] = frozenset({"drained", "suspended", "invented-guest", "sector-idle"})
 """Such an AP is told to welcome nobody."""
+OFFERING_NOTHING: frozenset[Exclusion] = frozenset({"nothing-offered", "agent-fault"})
+"""The market treats them alike, since only the AP's own word tells them apart."""
 
 
 def unclaimed(
@@ -52,5 +55,6 @@ def screen(offer: Offer, member: Member | None, epoch: int, enrolment_required: 
     if member.reputation.suspended(epoch):
         return "suspended"
     if not (offer.bid.capacity_mbps and offer.bid.radios):
-        return "nothing-offered"
+        faults = offer.bid.agent.faults if offer.bid.agent else ()
+        return "agent-fault" if any(fault.stops_offer for fault in faults) else "nothing-offered"
     return None

@@ -5,25 +5,11 @@ from dataclasses import dataclass
 
 from controller.exchange.rules.intake.sectors import LoadSource
 from controller.exchange.rules.market.freeze import Books
-from controller.exchange.rules.market.screening import screen
+from controller.exchange.rules.reports.fleet import ApRow as ApRow
+from controller.exchange.rules.reports.fleet import LastClose, describe_fleet
+from controller.ledger.records.contacts import FleetRecords
 from controller.ledger.records.epochs import Standing
 from controller.settings import Settings
-
-
-@dataclass(frozen=True, slots=True)
-class ApRow:
-    ap: str
-    owner: str
-    state: str
-    """`leased`, `bidding`, `offline`, or why the AP cannot win."""
-    price_micros_per_hour: int | None
-    capacity_mbps: float | None
-    guests: int
-    trust: float
-    earned_micros: int
-    latitude: float | None
-    longitude: float | None
-    sector: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,39 +41,15 @@ class Overview:
     spent_today_micros: int
 
 
-def make_overview(books: Books, standing: Standing, settings: Settings) -> Overview:
-    epoch, cells = standing.last_epoch + 1, books.cells
-    guests = Counter(ap for ap, _ in books.seating.values())
-    aps = []
-    for ap in sorted(books.offers.keys() | standing.members.keys()):
-        offer, member = books.offers.get(ap), standing.members.get(ap)
-        if member and (member.revoked or member.drained):
-            state = "revoked" if member.revoked else "drained"
-        elif offer:
-            state = screen(offer, member, epoch, settings.enrolment.required) or (
-                "invented-guest" if ap in books.caught else "leased" if guests[ap] else "bidding"
-            )
-            if cells and ap in cells.idle_aps and state in ("bidding", "nothing-offered"):
-                state = "sector-idle"
-        else:
-            state = "offline"
-        bid = offer.bid if offer else None
-        aps.append(
-            ApRow(
-                ap=ap,
-                owner=member.owner if member else "",
-                state=state,
-                price_micros_per_hour=bid.price_micros_per_hour if bid else None,
-                capacity_mbps=bid.capacity_mbps if bid else None,
-                guests=guests[ap],
-                trust=member.reputation.trust(epoch, settings.settlement.recovery_epochs) if member else 1.0,
-                earned_micros=member.earned_micros if member else 0,
-                latitude=bid.latitude if bid else None,
-                longitude=bid.longitude if bid else None,
-                sector=cells.sector_of.get(ap) if cells else None,
-            )
-        )
-
+def make_overview(
+    books: Books,
+    standing: Standing,
+    settings: Settings,
+    records: FleetRecords | None = None,
+    last_close: LastClose | None = None,
+) -> Overview:
+    records = records or FleetRecords(books.now, {})
+    aps = describe_fleet(books, standing, settings, records, last_close or LastClose())
     demands = [need.demand for need in books.needs.values()]
     # Four decimals are about ten metres, and sorting leaves no order by which to follow one customer.
     customers = sorted(
