@@ -14,15 +14,16 @@ from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
-from ap_agent import protocol
+from ap_agent import __version__, protocol
 from ap_agent.enforce import limits
 from ap_agent.enforce.admission import WAIT_EPOCHS
 from ap_agent.enforce.enforcer import Enforcer
 from ap_agent.enforce.fence import Fence, IgnoredDirective
 from ap_agent.enforce.lease import Lease
 from ap_agent.enforce.steering import Place
+from ap_agent.faults import reported_faults
 from ap_agent.interfaces import Bss, DeviceError, Gate, Gateway, MemoryStore, Store, Uplink
-from ap_agent.protocol import Bid, Directive, Radio, Report, Station
+from ap_agent.protocol import AgentInfo, Bid, Directive, Radio, Report, Station
 from ap_agent.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -64,6 +65,9 @@ class Agent:
         self.allowed = limits.Allowance(0.0, 0.0, "starting")
         self.unmeasured: dict[str, str] = {}
         """The radios that were left out of the last bid, and why."""
+        self.platform: str | None = None
+        self.failing_checks: frozenset[str] = frozenset()
+        """These two are for the operator. Whoever runs the agent may set them at any time."""
         self.next_step = now
 
         self._fence = Fence(self.boot_id)
@@ -332,7 +336,21 @@ class Agent:
             longitude=self.settings.longitude,
             tunnel_key=self._gateway.key if self._gateway else None,
             heartbeat=idle,
+            agent=self._about_itself(allowed),
         )
+
+    def _about_itself(self, allowed: limits.Allowance) -> AgentInfo:
+        """Which of the owner's own limits stops an offer is the household's business, and is not told."""
+        has_no_room = not allowed.down_mbps and allowed.cause == "owner-traffic"
+        stops = {
+            "radios": len(self.unmeasured) == len(self._radios),
+            "gate": "gate" in self.enforcer.faults,
+            "tunnel": allowed.cause == protocol.TUNNEL_DOWN,
+            "line": has_no_room and "line" in self.failing_checks,
+            "clock": allowed.cause == "out-of-hours" and self._wall is None,
+        }
+        faults = reported_faults(self.failing_checks, [part for part in stops if stops[part]])
+        return AgentInfo(__version__, self.platform, faults)
 
     def _report(self, now: float) -> list[Message]:
         self._report_due = math.inf

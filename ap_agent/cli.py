@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ap_agent import enrolment
+from ap_agent import __version__, enrolment
 from ap_agent.config import model
 from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import console, lazy_imports, logs, status
@@ -114,6 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # To ask the terminal its width, argparse would import shutil, and with it three compression libraries.
     plain: dict[str, Any] = {"formatter_class": partial(argparse.HelpFormatter, width=78)}
     parser = argparse.ArgumentParser("airlease-agent", description="Lease this router's spare WiFi.", **plain)
+    parser.add_argument("--version", action="version", version=f"airlease-agent {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, function in _COMMANDS.items():
         command = commands.add_parser(name, help=function.__doc__, description=function.__doc__, **plain)

@@ -1,7 +1,7 @@
 """Checks all that the agent depends on, and gives the remedy for each failure. It changes nothing."""
 
-import secrets
-from collections.abc import Callable, Iterable, Iterator
+import os
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from ap_agent.measure import iw
 from ap_agent.programs import run
 from ap_agent.radio.session import HostapdSession
 
-_FAILURES = (DeviceError, ConfigError, enrolment.EnrolmentError)
+_FAILURES = (DeviceError, ConfigError, enrolment.EnrolmentError, OSError)
 
 
 class Finding(NamedTuple):
@@ -31,6 +31,22 @@ class Finding(NamedTuple):
 
 
 def examine(file: Path) -> Iterator[Finding]:
+    yield from examine_router(file)
+    try:
+        config = model.load(file)
+    except _FAILURES:
+        remedy = "Correct the settings first, and enrol with the operator's token."
+        yield Finding("broker", "not tried", remedy)
+        return
+    remedy = "Check the internet connection and the clock. If the AP was revoked, ask for a new token."
+    yield _check("broker", partial(_broker, config), remedy)
+    with suppress(DeviceError):  # The last check has reported an agent that does not answer.
+        if refusal := status.refusal(console.ask(config.router.run_folder, "status") or {}):
+            yield Finding("operator", *refusal)
+
+
+def examine_router(file: Path, skip: Container[str] = ()) -> Iterator[Finding]:
+    """All but the way to the operator. `skip` names subjects."""
     config, router = None, Router()
     try:
         router = model.load_router(file)
@@ -38,46 +54,34 @@ def examine(file: Path) -> Iterator[Finding]:
         yield Finding("settings", str(file))
     except _FAILURES as error:
         yield Finding("settings", str(error), f"Correct {file}; docs/agent.md lists every setting.")
+    yield from (_check(*check) for check in _checks(router, config) if check[0] not in skip)
 
+
+def _checks(router: Router, config: Config | None) -> Iterator[tuple[str, Callable[[], str], str]]:
+    """Each is a subject, the look at it, and the remedy."""
     set_up = f"Run `airlease-agent join`{'' if OPENWRT else ', and use the settings that it prints'}."
-    yield _check("bridge", partial(_bridge, router), set_up)
+    yield "bridge", partial(_bridge, router), set_up
     if not router.interfaces:
-        yield Finding("hostapd", "no leased interface is set", set_up)
+        yield "hostapd", _no_interface, set_up
     for name in router.interfaces:
         by_identity = config is not None and config.settings.recognise == "identity"
         remedy = f"Start hostapd with ctrl_interface={router.hostapd_folder}; 802.1X needs the full build."
-        yield _check("hostapd", partial(_hostapd, name, router, by_identity), remedy)
-    yield _check("iw", _iw, _install("iw", "iw"))
-    yield _check(
-        "tc", _tc, _install("tc-tiny kmod-sched-cake kmod-ifb", "iproute2 and a kernel with cake and ifb")
-    )
-    yield _check(
-        "nftables",
-        partial(_nftables, router),
-        _install("nftables-json kmod-nft-bridge", "nftables and a kernel with its bridge family"),
-    )
+        yield "hostapd", partial(_hostapd, name, router, by_identity), remedy
+    yield "iw", _iw, _install("iw", "iw")
+    remedy = _install("tc-tiny kmod-sched-cake kmod-ifb", "iproute2 and a kernel with cake and ifb")
+    yield "tc", _tc, remedy
+    remedy = _install("nftables-json kmod-nft-bridge", "nftables and a kernel with its bridge family")
+    yield "nftables", partial(_nftables, router), remedy
     if router.tunnel:
         from ap_agent.tunnel.checks import checks
 
-        yield from (_check(*check) for check in checks(router, _install))
-    yield _check("offload", _offload, "Turn flow offloading off (on OpenWrt, under Network, Firewall).")
-    yield _check(
-        "line", partial(_line, router), "See to the route, or set wan_interface, down_mbps and up_mbps."
-    )
+        yield from checks(router, _install)
+    yield "offload", _offload, "Turn flow offloading off (on OpenWrt, under Network, Firewall)."
+    yield "line", partial(_line, router), "See to the route, or set wan_interface, down_mbps and up_mbps."
     if config and router.self_test:
         attempt = partial(check_guest_path, router.network, router.ping_host or config.broker.broker_host)
-        yield _check("guests", attempt, f"{set_up} If guests do get online, set self_test to false.")
-    yield _check("clock", _clock, "Turn NTP on. TLS, hours and tariffs wait for it; leases do not.")
-    if config is None:
-        yield Finding(
-            "broker", "not tried", "Correct the settings first, and enrol with the operator's token."
-        )
-    else:
-        remedy = "Check the internet connection and the clock. If the AP was revoked, ask for a new token."
-        yield _check("broker", partial(_broker, config), remedy)
-        with suppress(DeviceError):  # The last check has reported an agent that does not answer.
-            if refusal := status.refusal(console.ask(config.router.run_folder, "status") or {}):
-                yield Finding("operator", *refusal)
+        yield "guests", attempt, f"{set_up} If guests do get online, set self_test to false."
+    yield "clock", _clock, "Turn NTP on. TLS, hours and tariffs wait for it; leases do not."
 
 
 def tell(findings: Iterable[Finding]) -> bool:
@@ -104,6 +108,10 @@ def _install(on_openwrt: str, on_debian: str) -> str:
 
 def _bridge(router: Router) -> str:
     return f"{router.guest_bridge} holds {', '.join(sorted(router.network.guest_ports())) or 'nothing yet'}"
+
+
+def _no_interface() -> str:
+    raise DeviceError("no leased interface is set")
 
 
 def _hostapd(name: str, router: Router, by_identity: bool) -> str:
@@ -172,7 +180,7 @@ def _broker(config: Config) -> str:
             raise DeviceError(f"Python's {error.name} is not installed") from None
         topic = protocol.topic(config.settings.zone, config.settings.ap, "directive")
         with closing(
-            Attempt(config.broker, f"doctor-{secrets.token_hex(4)}", topic, lambda _: None)
+            Attempt(config.broker, f"doctor-{os.urandom(4).hex()}", topic, lambda _: None)
         ) as attempt:
             attempt.open()
             failure = attempt.failure

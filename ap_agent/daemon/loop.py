@@ -19,6 +19,7 @@ from ap_agent.config.sqm import NoLineYetError
 from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import clock, status
 from ap_agent.daemon.broker import Connection
+from ap_agent.daemon.checkup import Checkup, platform
 from ap_agent.daemon.console import Console, sole_agent
 from ap_agent.daemon.equipment import SAMPLE_SECONDS, Equipment, undo
 from ap_agent.daemon.state import FileStore, remember_pause
@@ -43,6 +44,7 @@ class Daemon:
         store = FileStore(config.router.state_folder)
         parts = (equipment.radios, equipment.uplink, equipment.gate, store)
         self._agent = Agent(config.settings, *parts, now=clock.now(), gateway=equipment.gateway)
+        self._agent.platform, self._checkup = platform(), Checkup(file)
         for radio in equipment.radios:
             radio.on_rival = self._agent.heard_of_rival
         self._alarm, self._alarm_bell = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
@@ -79,6 +81,7 @@ class Daemon:
             time.sleep(1.5 * SAMPLE_SECONDS)  # Until the second sample there is no spare rate to bid.
             calls = (self._broker.start, self._stir)  # No bid leaves before a guest's way has been tried.
             threading.Thread(target=self._equipment.guard_way, args=calls, name="way", daemon=True).start()
+            threading.Thread(target=self._checkup.run, name="checkup", daemon=True).start()
             while self._heed_signals():
                 self._turn(console)
                 self._keep_watch(clock.now())
@@ -142,7 +145,11 @@ class Daemon:
         return min([self._agent.next_step, *(radio.due for radio in self._equipment.radios)])
 
     def _step(self) -> None:
-        self._publish(self._agent.step(clock.now(), clock.wall()))
+        agent, wall = self._agent, clock.wall()
+        agent.failing_checks = self._checkup.failing
+        self._publish(agent.step(clock.now(), wall))
+        faults = {*agent.unmeasured, *agent.enforcer.faults}
+        self._checkup.note((faults, self._equipment.uplink.line, wall is None, self._config))
         self._broker.epoch_seconds = self._agent.epoch_seconds
         for radio in self._equipment.radios:
             with suppress(DeviceError):  # The step has reported a radio that is down.

@@ -4,6 +4,7 @@ This router has no radio or bridge, and its nft, tc and ip only take notes. The 
 """
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -15,7 +16,7 @@ import paho
 import pytest
 from paho.mqtt import client as mqtt
 
-from ap_agent.protocol import Bid, Directive, decode, encode
+from ap_agent.protocol import AgentFault, Bid, Directive, decode, encode
 from tests.ap_agent.router import old_paho, put, stand_in
 from tests.support.secure import SecureMarket
 from tests.support.system import ROOT, program, wait_for
@@ -134,12 +135,18 @@ def test_it_bids_takes_a_directive_shows_its_earnings_and_stops(router, operator
     agent = router.start("run")
     bid = wait_for(lambda: operator.bids, "a bid")[-1]
     assert (bid.price_micros_per_hour, bid.capacity_mbps) == (250_000, 0)
+    wait_for(lambda: AgentFault("iw", True) in operator.bids[-1].agent.faults, "the doctor's findings")
+    bid = operator.bids[-1]
     directive = Directive(
         1, 1, bid.boot_id, bid.sequence, 0.0, 60.0, 60.0, currency="EUR", earned_micros=12_340_000
     )
     operator.publish("airlease/v1/city/ap/home/directive", encode(directive))
     status = wait_for(lambda: "12.34 EUR" in (shown := router.run("status")[1]) and shown, "the earnings")
     assert "there is no bridge named br-absent" in status
+    told = bid.agent
+    assert AgentFault("bridge", True) in told.faults
+    assert router.run("--version") == (0, f"airlease-agent {told.version}\n")
+    assert told.platform.endswith(os.uname().machine) and b"br-absent" not in encode(told)
     refusal = replace(directive, epoch=2, shut="revoked")
     operator.publish("airlease/v1/city/ap/home/directive", encode(refusal))
     wait_for(lambda: "FAIL  operator  the operator has revoked" in router.run("doctor")[1], "the refusal")
