@@ -145,3 +145,26 @@ def test_a_damaged_message_is_read_soundly_or_refused_without_quoting_it(kind, d
         assert mac(1) not in str(error)
     else:
         assert parse(kind, kind.dump_json(message)) == message
+
+
+def test_a_demand_feed_is_silent_once_all_its_demand_has_lapsed_but_not_once_it_is_withdrawn():
+    book = DemandBook(limit=2)
+    assert (book.feed_is_silent(is_required=True), book.feed_is_silent(is_required=False)) == (True, False)
+    book.apply([demand(1, ttl_seconds=10), demand(2, ttl_seconds=20)], (), now=0)
+    book.expire(15, {})
+    assert not book.feed_is_silent(is_required=True)
+    book.expire(25, {})
+    assert book.feed_is_silent(is_required=False)
+    book.apply([demand(1)], (), now=30)
+    book.apply((), ["subscriber1"], now=31)
+    assert not book.feed_is_silent(is_required=True)
+
+
+def test_the_latest_sectors_that_customers_left_are_remembered_for_a_day():
+    book = DemandBook(limit=2)
+    for now, sector in enumerate("abc"):
+        book.apply([demand(1, sector=sector, ttl_seconds=10)], (), now)
+    book.expire(100, {})
+    assert list(book.sectors_left_at) == ["b", "c"]
+    book.expire(86_450, {})
+    assert list(book.sectors_left_at) == ["c"]

@@ -19,6 +19,8 @@ WORTH_CHANGING = 0.25
 SCAN_LIFE_SECONDS = 120
 # No demand lives longer, so after this a peer cannot bring a withdrawn one back.
 WITHDRAWAL_SECONDS = 86_400
+# A sector that has emptied stays listed overnight.
+EMPTY_SECTOR_SECONDS = 86_400
 
 
 @record
@@ -60,13 +62,17 @@ class DemandBook:
         self.withdrawn_at: dict[str, float] = {}
         """Oldest first, near enough."""
         self._present: dict[str | None, str] = {}
+        self.sectors_left_at: dict[str, float] = {}
+        """When a customer last left each sector, oldest first."""
+        self._fed_at = self._lapsed_at = -math.inf
 
     def apply(self, customers: Sequence[Demand], withdraw: Iterable[str], now: float) -> None:
         new = sum(demand.id not in self.needs for demand in customers)
         if len(self.needs) + new > self._limit:
             raise RefusedError("full", f"the zone would exceed limits.customers_per_zone ({self._limit})")
+        self._fed_at = max(self._fed_at, now)
         for customer in withdraw:
-            self._remove(customer)
+            self._note_left(self._remove(customer), now)
             self.withdrawn_at.pop(customer, None)
             self.withdrawn_at[customer] = now
         for demand in customers:
@@ -74,6 +80,8 @@ class DemandBook:
             if demand.identity in self._present:
                 self._remove(self._present[demand.identity])
             before = self._remove(demand.id)
+            if before and before.demand.sector != demand.sector:
+                self._note_left(before, now)
             self._take_names(demand)
             if before:  # With one string object for a customer, a close looks its links up by address.
                 demand = before.demand if demand == before.demand else replace(demand, id=before.demand.id)
@@ -84,6 +92,11 @@ class DemandBook:
             self._by_mac.update(dict.fromkeys(demand.macs, demand.id))
             if demand.identity:
                 self._by_identity[demand.identity] = demand.id
+
+    def feed_is_silent(self, is_required: bool) -> bool:
+        """All declared demand has lapsed unrenewed, or none ever came. A feed that withdrew it is alive."""
+        has_stopped = self._lapsed_at > self._fed_at or (is_required and self._fed_at == -math.inf)
+        return has_stopped and all(need.by_presence for need in self.needs.values())
 
     def last_word_at(self, customer: str) -> float:
         """When the operator last declared or withdrew its demand, as far as this controller knows."""
@@ -144,9 +157,18 @@ class DemandBook:
             del self.withdrawn_at[customer]
         for customer, need in list(self.needs.items()):
             if need.seconds_left(now) <= 0:
-                self._remove(customer)
+                self._note_left(self._remove(customer), now)
+                if not need.by_presence:
+                    self._lapsed_at = max(self._lapsed_at, need.received_at + need.demand.ttl_seconds)
             elif need.mbps != need.demand.demand_mbps and customer not in offloaded:
                 self.needs[customer] = replace(need, mbps=need.demand.demand_mbps)
+        recent = list(self.sectors_left_at.items())[-self._limit :]
+        self.sectors_left_at = {sector: at for sector, at in recent if now - at < EMPTY_SECTOR_SECONDS}
+
+    def _note_left(self, need: Need | None, now: float) -> None:
+        if need and need.demand.sector:
+            self.sectors_left_at.pop(need.demand.sector, None)
+            self.sectors_left_at[need.demand.sector] = now
 
     def _renew_presence(self, demand: Demand, now: float) -> None:
         before = self.needs.get(demand.id)
