@@ -36,8 +36,13 @@ lab: install agent
 agent: install
 	$(BIN)/python deploy/build_agent.py dist/airlease-agent.pyz
 
+ifdef FEED_KEYS
+package: install
+	$(BIN)/python deploy/build_package.py dist --feed-keys "$(FEED_KEYS)"
+else
 package:
 	$(PYTHON) deploy/build_package.py dist
+endif
 
 bench: install agent
 	$(BIN)/python -m benchmarks

@@ -1,20 +1,23 @@
 """Build the OpenWrt packages and their installer with no SDK: `python deploy/build_package.py dist`.
 
 With --tree it lays the package's files out in the folder instead, which is how the feed gets them.
+With --feed-keys it also writes a signed feed for routers to upgrade from, which needs `cryptography`.
 """
 
 import argparse
 import re
+import sys
 import tempfile
 from pathlib import Path
 
 import build_agent
-from package_formats import File, Package, apk, ipk
+from package_formats import File, Package, apk, apk_name, ipk, ipk_name
 
 OPENWRT = Path(__file__).resolve().with_name("openwrt")
 _SHARED = ("after-upgrade", "postinst", "prerm", "room.sh", "sections.sh", "survey.sh", "wpad.sh")
 FILES = {
     "usr/sbin/airlease-setup": ("airlease-setup", 0o755),
+    "usr/sbin/airlease-upgrade": ("airlease-upgrade", 0o755),
     "etc/init.d/airlease": ("airlease.init", 0o755),
     "etc/config/airlease": ("airlease.config", 0o600),
     "etc/hotplug.d/ntp/50-airlease": ("ntp.hotplug", 0o644),
@@ -56,14 +59,12 @@ def package() -> Package:
 
 
 def distribution(package: Package) -> dict[str, File]:
-    ipk_name, apk_name = f"{package.name}_{package.version}_all.ipk", f"{package.name}-{package.version}.apk"
     before, _, after = _source("airlease-install").partition("# `make package` puts")
-    installer = (
-        f"{before}{_source('room.sh')}\nIPK={ipk_name} APK={apk_name}\n\n" + after.partition("\n\n")[2]
-    )
+    names = f"IPK={ipk_name(package)} APK={apk_name(package)}"
+    installer = f"{before}{_source('room.sh')}\n{names}\n\n" + after.partition("\n\n")[2]
     return {
-        ipk_name: File(ipk(package)),
-        apk_name: File(apk(package)),
+        ipk_name(package): File(ipk(package)),
+        apk_name(package): File(apk(package)),
         "airlease-install": File(installer.encode(), 0o755),
     }
 
@@ -75,6 +76,20 @@ def write(files: dict[str, File], folder: Path) -> None:
         (folder / path).chmod(mode)
 
 
+def write_feed(key_folder: Path, folder: Path) -> None:
+    import package_feed
+
+    if key_folder.resolve().is_relative_to(folder.parent.resolve()):
+        raise ValueError(f"keep the keys outside {folder.parent}, which is for publishing")
+    if not key_folder.exists():
+        package_feed.make_keys(key_folder)
+        print(f"Made new keys in {key_folder}. Keep them secret, and sign every later version with them.")
+    keys = package_feed.read_keys(key_folder)
+    write(package_feed.feed(package(), keys), folder)
+    print(f"Publish {folder} at a URL. An owner then opts in with:")
+    print(f"  airlease-upgrade on URL {package_feed.fingerprint(keys)}")
+
+
 def _source(name: str) -> str:
     return (OPENWRT / "files" / name).read_text(encoding="utf-8")
 
@@ -82,9 +97,15 @@ def _source(name: str) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tree", action="store_true")
+    parser.add_argument("--feed-keys", type=Path, metavar="FOLDER", help="made if it does not exist")
     parser.add_argument("folder", type=Path)
     arguments = parser.parse_args()
     built = files() if arguments.tree else distribution(package())
     write(built, arguments.folder)
     for path, file in built.items():
         print(f"{arguments.folder / path}: {len(file.content) / 1000:.0f} kB")
+    if arguments.feed_keys:
+        try:
+            write_feed(arguments.feed_keys.expanduser(), arguments.folder / "feed")
+        except (OSError, ValueError) as error:
+            sys.exit(f"no feed was written: {error}")

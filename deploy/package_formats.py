@@ -6,7 +6,7 @@ import io
 import struct
 import tarfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
@@ -35,8 +35,16 @@ class Package(NamedTuple):
     postrm: str = "#!/bin/sh"
 
 
-def ipk(package: Package) -> bytes:
-    control = {
+def ipk_name(package: Package) -> str:
+    return f"{package.name}_{package.version}_all.ipk"
+
+
+def apk_name(package: Package) -> str:
+    return f"{package.name}-{package.version}.apk"
+
+
+def _control(package: Package, **more: object) -> bytes:
+    fields = {
         "Package": package.name,
         "Version": package.version,
         "Depends": ", ".join(package.depends),
@@ -45,10 +53,21 @@ def ipk(package: Package) -> bytes:
         "Architecture": "all",
         # This is all that opkg checks before it fetches the dependencies. A preinst runs after them.
         "Installed-Size": package.flash_bytes,
+        **more,
         "Description": package.description,
     }
+    return _lines(f"{name}: {value}" for name, value in fields.items())
+
+
+def opkg_index(package: Package) -> bytes:
+    content = ipk(package)
+    where = {"Filename": ipk_name(package), "Size": len(content), "SHA256sum": _sha256(content).hex()}
+    return _control(package, **where) + b"\n"
+
+
+def ipk(package: Package) -> bytes:
     controls = {
-        "control": File(_lines(f"{name}: {value}" for name, value in control.items())),
+        "control": File(_control(package)),
         "conffiles": File(_lines(package.conffiles)),
         "postinst": File(_postinst(package), 0o755),
         "prerm": File(_prerm(package), 0o755),
@@ -60,6 +79,22 @@ def ipk(package: Package) -> bytes:
 
 def apk(package: Package) -> bytes:
     """Version 3, unsigned, as apk-v3(5) describes it. The order of fields is that of apk's schemas."""
+    _, tree, data = _apk_parts(package)
+    return _deflated(b"pckg", _block(_TREE, tree) + data)
+
+
+def apk_index(package: Package, public_key: bytes, sign: Callable[[bytes], bytes]) -> bytes:
+    """`public_key` is the curve's point, uncompressed. `sign` is ECDSA with SHA-512."""
+    info, package_tree, _ = _apk_parts(package)
+    listed = (*info[:2], _sha256(package_tree), *info[3:12], len(apk(package)), *info[13:])
+    tree = _tree((package.description, [listed]))
+    head = bytes([0, _SHA512]) + hashlib.sha512(public_key).digest()[:16]
+    signature = sign(b"indx" + head + hashlib.sha512(tree).digest())
+    return _deflated(b"indx", _block(_TREE, tree) + _block(_SIGNATURE, head + signature))
+
+
+def _apk_parts(package: Package) -> tuple[tuple[object, ...], bytes, bytes]:
+    """What it says of itself, the tree that holds that and its list of files, and the files' blocks."""
     # OpenWrt's scripts find the services to start, and sysupgrade the settings to keep, in these lists.
     sums = (f"{path} {_sha256(package.files[path[1:]].content).hex()}" for path in package.conffiles)
     lists = {
@@ -86,11 +121,18 @@ def apk(package: Package) -> bytes:
     info = (package.name, package.version, unique_id, package.description, "noarch", package.license)
     size = sum(len(file.content) for file in files.values())
     depends = [(name,) for name in sorted(package.depends)]
-    root = ((*info, *[None] * 5, size, None, None, depends), folders, scripts)
+    whole_info = (*info, *[None] * 5, size, None, None, depends)
+    return whole_info, _tree((whole_info, folders, scripts)), data
 
+
+def _tree(root: tuple[object, ...]) -> bytes:
     tree = bytearray(8)
     struct.pack_into("<I", tree, 4, _store(tree, root))
-    return b"ADBd" + zlib.compress(b"ADB.pckg" + _block(_TREE, tree) + data, 9, wbits=-15)
+    return bytes(tree)
+
+
+def _deflated(schema: bytes, blocks: bytes) -> bytes:
+    return b"ADBd" + zlib.compress(b"ADB." + schema + blocks, 9, wbits=-15)
 
 
 def _postinst(package: Package) -> bytes:
@@ -132,7 +174,8 @@ def _tar(files: Mapping[str, File]) -> bytes:
     return gzip.compress(buffer.getvalue(), mtime=0)
 
 
-_TREE, _DATA = 0, 2
+_TREE, _SIGNATURE, _DATA = 0, 1, 2
+_SHA512 = 4
 _INTEGER, _BLOB, _ARRAY, _OBJECT = 0x2, 0xA, 0xD, 0xE
 
 

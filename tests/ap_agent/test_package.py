@@ -7,10 +7,10 @@ import shutil
 import subprocess
 import sys
 import tarfile
-import tomllib
 
 import pytest
 
+from ap_agent import __version__
 from tests.ap_agent.router import put, stand_in
 from tests.support.system import ROOT
 
@@ -52,8 +52,7 @@ def test_the_feed_and_the_package_have_the_same_files_and_dependencies(dist, tmp
     assert files_in(tmp_path) == part(dist, "data")
     control = dict(line.split(": ", 1) for line in part(dist, "control")["control"][0].decode().splitlines())
     assert control["Depends"].split(", ") == re.findall(r"\+([\w-]+)", (OPENWRT / "Makefile").read_text())
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert control["Version"].startswith(f"{version}-r")
+    assert control["Version"].startswith(f"{__version__}-r")
 
 
 def test_the_feeds_one_package_is_in_a_folder_of_its_name():
