@@ -84,6 +84,8 @@ def warnings(settings: Settings) -> Iterator[str]:
         yield "enrolment.public_host: is not set, so no AP can enrol or renew here"
     if settings.presence.realms and settings.market.reserve_per_hour is None:
         yield "presence.realms: with no market.reserve_per_hour, an AP is paid for every identity it invents"
+    if settings.presence.passphrase and settings.market.reserve_per_hour is None:
+        yield "presence.passphrase: with no market.reserve_per_hour, each invented station raises an AP's pay"
     if settings.http.read_token and not (settings.http.certificate_file or is_loopback(settings.http.host)):
         yield "http.certificate_file: is not set, so the tokens cross the network unencrypted"
 

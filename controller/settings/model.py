@@ -109,6 +109,7 @@ class BrokerSettings(KeyPairSection):
     username: str | None = None
     password: SecretStr | None = None
     allow_plaintext: bool = False
+    mosquitto_file: File | None = None
 
     @model_validator(mode="after")
     def _encrypted_or_local(self) -> Self:
@@ -296,6 +297,7 @@ class PresenceSettings(Section):
     realms: tuple[Annotated[str, BeforeValidator(_lower), AfterValidator(_realm)], ...] = ()
     demand_mbps: Number = Field(1, ge=0.001, le=MAX_MBPS)
     gateway: bool = False
+    passphrase: bool = False
 
 
 class SettlementSettings(Section):

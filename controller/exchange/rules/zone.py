@@ -9,7 +9,7 @@ from ap_agent.protocol import MAX_GUESTS, Account, Bid, Directive, Report, Stati
 from controller.exchange.rules.award.plan import Plan
 from controller.exchange.rules.intake.book import BidBook
 from controller.exchange.rules.intake.cells import CellBooks, Cells
-from controller.exchange.rules.intake.demand import DemandBook, presence_id
+from controller.exchange.rules.intake.demand import DemandBook, demand_by_presence
 from controller.exchange.rules.intake.sectors import CellNews
 from controller.exchange.rules.intake.signins import SignIns
 from controller.exchange.rules.intake.throttle import Throttle
@@ -75,7 +75,7 @@ class Zone:
             bid = self.sign_ins.vetted(ap, bid, now)
         elif bid.tunnel_key:  # With no gateway to speak, every lease would seem to fall in an outage.
             bid = mirror.replace(bid, tunnel_key=None)
-        if self._presence.realms:
+        if self._presence.realms or self._presence.passphrase:
             self._note_presence(ap, bid.stations[:MAX_GUESTS], now)
         self.bids.enter(ap, bid, self.demand.customer_of, now)
         self._metrics.count("bids", self.name)
@@ -298,13 +298,10 @@ class Zone:
         """An AP may add only so many customers in an epoch, or it could fill the zone with invented ones."""
         rules, seconds = self._presence, PRESENCE_EPOCHS * self._rules.epoch_seconds
         for station in stations:
-            if station.identity and (customer := presence_id(station.identity, rules.realms)):
+            if demand := demand_by_presence(station, rules, seconds):
                 is_new = self.demand.customer_of(station) is None
                 self._introduced[ap] += is_new
                 if not is_new or self._introduced[ap] <= MAX_GUESTS:
-                    demand = Demand(
-                        customer, rules.demand_mbps, identity=station.identity, ttl_seconds=seconds
-                    )
                     self.demand.note_presence(station, demand, now)
 
     def _note_sign_in(self, customer: str, ap: str, now: float) -> None:

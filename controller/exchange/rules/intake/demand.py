@@ -10,6 +10,7 @@ from controller.auction.records import record
 from controller.files.demand import Demand
 from controller.messaging.messages import RefusedError
 from controller.messaging.tunnels import is_gateways
+from controller.settings.model import PresenceSettings
 
 # An AP measures the traffic and could lie about it, so it may move an estimate only so far.
 LEAST_OF_DECLARED, MOST_OF_DECLARED = 0.25, 2.0
@@ -32,7 +33,7 @@ class Need:
     declared_at: float
     """When the declared demand last changed."""
     by_presence: bool = False
-    """Nobody declared it: an AP named its identity."""
+    """Nobody declared it: an AP named its identity, or its MAC address."""
 
     def seconds_left(self, now: float) -> float:
         return self.received_at + self.demand.ttl_seconds - now
@@ -50,7 +51,21 @@ def presence_id(identity: str, realms: Collection[str]) -> str | None:
     user, _, realm = identity.rpartition("@")
     if realm.lower() not in realms or user.lower() in ("", "anonymous"):  # Many share an outer identity.
         return None
-    return f"presence-{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
+    return _named_after(identity)
+
+
+def demand_by_presence(station: Station, rules: PresenceSettings, seconds: float) -> Demand | None:
+    """What a station is taken to need, if being there makes it a customer."""
+    if station.identity and (customer := presence_id(station.identity, rules.realms)):
+        return Demand(customer, rules.demand_mbps, identity=station.identity, ttl_seconds=seconds)
+    # An agent calls a station associated only after the handshake, which proves the passphrase.
+    if rules.passphrase and station.associated and station.identity is None:
+        return Demand(_named_after(station.mac), rules.demand_mbps, (station.mac,), ttl_seconds=seconds)
+    return None
+
+
+def _named_after(name: str) -> str:
+    return f"presence-{hashlib.sha256(name.encode()).hexdigest()[:24]}"
 
 
 class DemandBook:
@@ -62,6 +77,7 @@ class DemandBook:
         self.withdrawn_at: dict[str, float] = {}
         """Oldest first, near enough."""
         self._present: dict[str | None, str] = {}
+        """Customers by presence, each under its identity or else its MAC address."""
         self.sectors_left_at: dict[str, float] = {}
         """When a customer last left each sector, oldest first."""
         self._fed_at = self._lapsed_at = -math.inf
@@ -77,8 +93,9 @@ class DemandBook:
             self.withdrawn_at[customer] = now
         for demand in customers:
             self.withdrawn_at.pop(demand.id, None)
-            if demand.identity in self._present:
-                self._remove(self._present[demand.identity])
+            for name in (demand.identity, *demand.macs):
+                if name in self._present:
+                    self._remove(self._present[name])
             before = self._remove(demand.id)
             if before and before.demand.sector != demand.sector:
                 self._note_left(before, now)
@@ -122,7 +139,7 @@ class DemandBook:
         """What is declared comes first. There an identity outranks a MAC address, which anybody can wear."""
         if station.identity in self._by_identity or is_gateways(station.identity):
             return self.customer_known_as(station.identity)
-        return self._by_mac.get(station.mac) or self._present.get(station.identity)
+        return self._by_mac.get(station.mac) or self._present.get(station.identity or station.mac)
 
     def refine(self, customer: str, measured_mbps: float) -> None:
         if (need := self.needs.get(customer)) is None:
@@ -176,7 +193,7 @@ class DemandBook:
             self.needs[demand.id] = replace(before, demand=demand, received_at=now)
         elif not before and len(self.needs) < self._limit:
             self.needs[demand.id] = Need(demand, now, demand.demand_mbps, -math.inf, by_presence=True)
-            self._present[demand.identity] = demand.id
+            self._present[demand.identity or demand.macs[0]] = demand.id
 
     def _take_names(self, demand: Demand) -> None:
         """One station is one customer. Whoever had these names loses them, and goes if it has no other."""
@@ -195,7 +212,7 @@ class DemandBook:
     def _remove(self, customer: str) -> Need | None:
         need = self.needs.pop(customer, None)
         if need and need.by_presence:
-            del self._present[need.demand.identity]
+            del self._present[need.demand.identity or need.demand.macs[0]]
         elif need:
             for mac in need.demand.macs:
                 if self._by_mac.get(mac) == customer:
