@@ -52,7 +52,16 @@ def join(arguments: argparse.Namespace) -> int:
 
     token = sys.stdin.read() if arguments.token == "-" else arguments.token
     typed = {name: text for name in _ASKED if (text := getattr(arguments, name)) is not None}
-    return 0 if join(token, typed, arguments.config) else 1
+    interface, channel = getattr(arguments, "interface", None), getattr(arguments, "channel", None)
+    return 0 if join(token, typed, arguments.config, interface, channel) else 1
+
+
+def leave(arguments: argparse.Namespace) -> int:
+    """undo all that `join --interface` set up"""
+    from ap_agent.join import host
+
+    host.leave(model.load_folders(arguments.config), arguments.config)
+    return 0
 
 
 def enrol(arguments: argparse.Namespace) -> int:
@@ -101,6 +110,7 @@ _COMMANDS: dict[str, Callable[[argparse.Namespace], int]] = {
     "run": run,
     "doctor": doctor,
     "join": join,
+    "leave": leave,
     "enrol": enrol,
     "status": show_status,
     "reload": reload,
@@ -129,6 +139,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     for name, (flag, meaning) in _ASKED.items():
         commands.choices["join"].add_argument(flag, dest=name, metavar="NUMBER", help=meaning)
+    commands.choices["join"].add_argument(
+        "--interface", metavar="NAME", help="on Debian, a spare WiFi interface to set everything up on"
+    )
+    commands.choices["join"].add_argument("--channel", type=int, metavar="NUMBER", help="for it; default: 6")
     for name in ("status", "doctor"):
         commands.choices[name].add_argument("--json", action="store_true", help="for scripts")
     commands.choices["run"].add_argument(

@@ -1,4 +1,4 @@
-"""Joining on other Linux. The agent writes its own settings, and leaves hostapd's and the network's alone."""
+"""Joining beside an owner's own hostapd. The agent writes its settings, and prints what else to change."""
 
 import json
 import re
@@ -16,14 +16,9 @@ INTERFACES = ("lease0",)
 def set_up(ssid: Ssid, answers: Mapping[str, object], router: model.Router, file: Path) -> str:
     """Returns what the owner has to do next."""
     interfaces = router.interfaces or INTERFACES
-    changes = {
-        **answers,
-        **({} if router.interfaces else {"interfaces": interfaces}),
-        "tunnel": ssid.security == "passpoint",
-        "recognise": "mac" if ssid.security == "psk" else "identity",
-    }
+    changes = {**answers, **({} if router.interfaces else {"interfaces": interfaces})}
     file.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(file, with_settings(decode(file.read_bytes()) if file.exists() else "", changes))
+    write_whole(file, new_settings(ssid, changes, file))
     bridge = router.guest_bridge
     parts = {
         f"Add to hostapd's file for the radio of {name}": hostapd(ssid, name, router) for name in interfaces
@@ -40,6 +35,15 @@ def set_up(ssid: Ssid, answers: Mapping[str, object], router: model.Router, file
     )
     steps = "\n".join(f"## {title}:\n{text}" for title, text in parts.items())
     return f"Wrote {file}.\n\n{steps}\n## Then run `airlease-agent doctor` again. For now it finds:"
+
+
+def new_settings(ssid: Ssid, changes: Mapping[str, object], file: Path) -> str:
+    """What the file is to hold, with these changes and those that the SSID calls for."""
+    by_ssid = {
+        "tunnel": ssid.security == "passpoint",
+        "recognise": "mac" if ssid.security == "psk" else "identity",
+    }
+    return with_settings(decode(file.read_bytes()) if file.exists() else "", {**changes, **by_ssid})
 
 
 def with_settings(text: str, changes: Mapping[str, object]) -> str:

@@ -13,7 +13,7 @@ from ap_agent.config.syntax import ConfigError
 from ap_agent.daemon import console
 from ap_agent.enrolment import EnrolmentError
 from ap_agent.interfaces import DeviceError
-from ap_agent.join import debian, openwrt
+from ap_agent.join import debian, host, openwrt
 from ap_agent.measure import iw
 from ap_agent.programs import run
 from ap_agent.protocol import Credentials, Invitation, Ssid
@@ -22,13 +22,26 @@ _PATIENCE_SECONDS = 150
 """For a bid and a close, and with a tunnel for the gateway's next roster too."""
 
 
-def join(token: str | None, typed: Mapping[str, str], file: Path) -> bool:
+def join(
+    token: str | None,
+    typed: Mapping[str, str],
+    file: Path,
+    interface: str | None = None,
+    channel: int | None = None,
+) -> bool:
     """Returns whether all that this command could do was done. It may be run again at any time."""
     invitation = None if token is None else enrolment.read_token(token)
     answers = {name: _read(name, text) for name, text in typed.items()}
     known = model.read_file(file) if file.exists() else {}
     router = model.load_router(file) if known else model.Router()
     on_openwrt = openwrt.is_here()
+    if interface is not None:
+        interface = _read("interfaces", interface)
+        if on_openwrt:
+            raise ConfigError("--interface: is not for OpenWrt, where each radio gets the SSID")
+        if file != model.DEFAULT_FILE:
+            raise ConfigError(f"--config: the service that --interface sets up reads {model.DEFAULT_FILE}")
+    chosen = host.choose(interface, channel, router)
     if on_openwrt:
         openwrt.check()
     if not sys.stdin.isatty():
@@ -50,11 +63,14 @@ def join(token: str | None, typed: Mapping[str, str], file: Path) -> bool:
         print(f"Setting up {ssid.name}. Your WiFi restarts once.", flush=True)
         openwrt.set_up(ssid, answers, file)
         _await_agent(router.run_folder)
+    elif chosen:
+        host.set_up(chosen, ssid, answers, router, file)
+        _await_agent(router.run_folder)
     else:
         print(debian.set_up(ssid, answers, router, file), flush=True)
     enrolment.forget_tokens(router.identity_folder)
-    # Elsewhere than on OpenWrt, what doctor finds is the owner's list of things to do.
-    return doctor.tell(doctor.examine(file)) or not on_openwrt
+    # Where the owner is to set up by hand, what doctor finds is a list of things to do.
+    return doctor.tell(doctor.examine(file)) or not (on_openwrt or chosen)
 
 
 def _credentials(invitation: Invitation | None, folder: Path) -> Credentials:
