@@ -17,16 +17,23 @@ from controller.settings.load import environment_secret
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-DEFAULT_CONFIG = Path("/etc/airlease/controller.toml")
+CONFIG_NAME = "controller.toml"
+DEFAULT_CONFIG = Path("/etc/airlease", CONFIG_NAME)
+
+
+def _file_in_folder(_context: click.Context, _option: click.Parameter, path: Path) -> Path:
+    return path / CONFIG_NAME if path.is_dir() else path
+
 
 config_option = click.option(
     "--config",
     "-c",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=click.Path(path_type=Path),
+    callback=_file_in_folder,
     default=DEFAULT_CONFIG,
     envvar="AIRLEASE_CONFIG",
     show_envvar=True,
-    help="The controller's settings.",
+    help="The controller's settings, or the folder that `init` wrote.",
 )
 zone_option = click.option("--zone", help="Needed where there are several.")
 

@@ -20,4 +20,7 @@ def command(ap: str, config: Path) -> None:
         if settings.enrolment.public_host:
             keystore = Keystore(settings.enrolment.folder)
             keystore.write_revocations(credentials.withdrawn_serials(ledger))
-            click.echo(f"Reload the broker with {keystore.revocation_file} to refuse its connections too.")
+            if not settings.broker.mosquitto_file:  # `run` reloads its own.
+                click.echo(
+                    f"Reload the broker with {keystore.revocation_file} to refuse its connections too."
+                )

@@ -1,19 +1,25 @@
 import asyncio
+from contextlib import nullcontext
 from pathlib import Path
 
 import click
 
-from controller.cli._operator import config_option
+from controller.broker.process import own_mosquitto
+from controller.cli._operator import CONFIG_NAME, config_option
 from controller.daemon.controller import Controller, sole_ledger
 from controller.daemon.logs import configure_logs
+from controller.enrolment.keystore import Keystore
 from controller.settings import load_settings
 
 
 @click.command()
+@click.argument("folder", required=False, type=click.Path(exists=True, file_okay=False, path_type=Path))
 @config_option
-def command(config: Path) -> None:
-    """Run the controller until SIGTERM."""
+def command(config: Path, folder: Path | None = None) -> None:
+    """Run the controller until SIGTERM. FOLDER is one that `init` wrote, in place of --config."""
+    config = folder / CONFIG_NAME if folder else config
     settings = load_settings(config)
     configure_logs(settings.log)
-    with sole_ledger(settings) as ledger:
+    file, revocations = settings.broker.mosquitto_file, Keystore(settings.enrolment.folder).revocation_file
+    with sole_ledger(settings) as ledger, own_mosquitto(file, revocations) if file else nullcontext():
         asyncio.run(Controller(settings, ledger).run())
