@@ -26,6 +26,8 @@ class SectorPeriod(NamedTuple):
     """Without offload, as the market took it to be."""
     paid_micros: int = 0
     carried_bytes: float = 0.0
+    start: int = 0
+    """Unix time."""
 
 
 @dataclass(slots=True)
@@ -58,8 +60,15 @@ def total(sectors: Iterable[Returns]) -> Returns:
     return Returns(None, *(sum(getattr(own, field.name) for own in sectors) for field in fields(Returns)[1:]))
 
 
-def _add(period: SectorPeriod, cell: Cell, returns: Returns) -> None:
-    """What was avoided follows from the bytes really carried, and not from the traffic that was bought."""
+class Relieved(NamedTuple):
+    seconds: float
+    offload_mbps: float
+    load_without_offload: float
+    load_left: float
+
+
+def relieved(period: SectorPeriod, cell: Cell) -> Relieved:
+    """It follows from the bytes really carried, and not from the traffic that was bought."""
     seconds = max(period.measured_seconds, period.open_seconds) or cell.rules.load_seconds
     mbps = period.carried_bytes * 8 / 1e6 / seconds
     taken_off = mbps / cell.capacity_mbps
@@ -67,7 +76,11 @@ def _add(period: SectorPeriod, cell: Cell, returns: Returns) -> None:
         without, left = period.expected_load, period.expected_load - taken_off
     else:
         without, left = min(period.load + taken_off, MOST_LOAD), period.load
+    return Relieved(seconds, mbps, without, left)
 
+
+def _add(period: SectorPeriod, cell: Cell, returns: Returns) -> None:
+    seconds, mbps, without, left = relieved(period, cell)
     is_known = period.measured_seconds or period.expected_load
     avoided = round(cell.avoided(without, mbps) * seconds / 3600 * MICROS) if mbps and is_known else 0
     returns.paid_micros += period.paid_micros

@@ -29,6 +29,7 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, str]]:
     currency, cap, last = status["currency"], status["daily_cap_micros"], status["last_epoch"]
     lines = [
         ("Zone", f"{status['zone']}, {status['mode']}; this controller is its {status['role']}"),
+        *_verdict(status.get("verdict")),
         ("APs", ", ".join(f"{count} {state}" for state, count in status["aps"].items()) or "none"),
     ]
     if last:
@@ -59,6 +60,14 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, str]]:
         ("Sectors", _sectors(status)),
         *(("Problem", problem) for problem in status["problems"]),
     ]
+
+
+def _verdict(verdict: dict[str, Any] | None) -> list[tuple[str, str]]:
+    """A released controller gives none."""
+    if verdict is None:
+        return []
+    causes = (("", f"{cause['text']} {cause['remedy']}") for cause in verdict["causes"])
+    return [("Verdict", verdict["summary"]), *causes]
 
 
 def _sectors(status: dict[str, Any]) -> str:

@@ -68,13 +68,17 @@ class Positions:
     customers: list[tuple[float, float, bool]]
 
 
+def served_zone(exchange: Exchange, zone: str) -> str:
+    if zone not in exchange.loops:
+        raise HTTPException(404, f"no such zone; this controller serves {', '.join(exchange.loops)}")
+    return zone
+
+
 def api_routes(exchange: Exchange, views: Views) -> APIRouter:
     router = APIRouter(prefix="/v1/zones", responses={"4XX": {"model": Problem}, 503: {"model": Problem}})
 
     async def served(zone: str) -> str:
-        if zone not in exchange.loops:
-            raise HTTPException(404, f"no such zone; this controller serves {', '.join(exchange.loops)}")
-        return zone
+        return served_zone(exchange, zone)
 
     Zone = Annotated[str, Depends(served)]
 

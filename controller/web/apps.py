@@ -15,6 +15,7 @@ from ap_agent import protocol
 from controller.enrolment.registrar import Registrar
 from controller.exchange.exchange import Exchange
 from controller.ledger.storage.database import LedgerUnavailableError
+from controller.web.answers import answer_routes
 from controller.web.api import api_routes
 from controller.web.guard import Access, BodyLimit, explain_errors
 from controller.web.views import Views
@@ -44,6 +45,7 @@ def operator_app(exchange: Exchange) -> FastAPI:
         title="Airlease", version=version("airlease"), description=description, docs_url=None, redoc_url=None
     )
     app.include_router(api_routes(exchange, views))
+    app.include_router(answer_routes(exchange, views))
     app.mount("/page", StaticFiles(directory=_PAGE))
     explain_errors(app)
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from controller.exchange.exchange import Exchange
 from controller.exchange.metrics import BYTES_PER_MEGABIT
 from controller.exchange.rules.award.relief import CellPlan
 from controller.exchange.rules.intake.sectors import LoadSource
+from controller.exchange.rules.reports.sectors import count_load_sources
 from controller.files import InputError
 from controller.ledger.storage.database import LedgerUnavailableError
 from controller.ledger.storage.offload import read_returns
@@ -98,8 +98,7 @@ class SectorSeries:
         present = {name: _family(name, text) for name, text in _PRESENT.items()}
         for zone, plan in self.plans.items():
             cells, may_sleep = plan.cells, set(plan.may_sleep)
-            fed = (cells.sectors[name] for name in cells.in_use)
-            counts = Counter(state.source for state in fed if state.why != "always")
+            counts = count_load_sources(cells)
             for source in get_args(LoadSource):
                 sources.add_metric([zone, source], counts[source])
             for name, state in cells.sectors.items():

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -15,12 +15,17 @@ from controller.exchange.exchange import Exchange
 from controller.exchange.faults import Fault
 from controller.exchange.metrics import BYTES_PER_MEGABIT
 from controller.exchange.rules.reports.health import Health, make_health
-from controller.exchange.rules.reports.overview import ApRow, Overview, SectorRow, make_overview
+from controller.exchange.rules.reports.overview import ApRow, Overview, make_overview
+from controller.exchange.rules.reports.verdict import Verdict
+from controller.ledger.analysis.pay import read_payments
 from controller.ledger.analysis.recent import read_recent
 from controller.ledger.records.epochs import EpochSummary, LeaseRecord, Recent
 from controller.ledger.storage import contacts, epochs, leases
 from controller.ledger.storage.database import LedgerUnavailableError
+from controller.web.history import Event, make_history
+from controller.web.money import MoneyViews
 from controller.web.sectors import SectorViews
+from controller.web.verdict import zone_verdict
 
 FRESH_SECONDS = 5
 LEASE_HISTORY_EPOCHS = 120
@@ -44,6 +49,12 @@ class ZoneStatus:
     sectors_open: int | None = None
     sectors_without_fresh_load: int | None = None
     """These two need [cells]. The second counts those with an AP or a customer."""
+    verdict: Verdict | None = None
+    aps_online: int = 0
+    versions: dict[str, int] = field(default_factory=dict)
+    """How many APs run each version of the agent."""
+    time: float = 0.0
+    """Now, by the clock that dates epochs."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,15 +63,17 @@ class ApDetail:
     radios: tuple[Radio, ...]
     leases: list[LeaseRecord]
     faults: list[Fault]
-
-
-def _lacks_a_load(row: SectorRow) -> bool:
-    return bool(row.aps or row.customers) and row.load_source != "measured" and row.state != "always"
+    history: list[Event] = field(default_factory=list)
+    """Newest first. Lost bids are known only to the controller that led at the time."""
+    history_seconds: float = 0.0
+    earned_micros: dict[str, int] = field(default_factory=dict)
+    """Settled this `day`, `week` and `month`, in UTC."""
 
 
 class Views:
     def __init__(self, exchange: Exchange) -> None:
         self._exchange, self.sectors = exchange, SectorViews(exchange)
+        self.money = MoneyViews(exchange)
         self._made: dict[str, tuple[int, float, Overview]] = {}
         self._making = asyncio.Lock()
         self._recent: dict[str, tuple[int, Recent]] = {}
@@ -79,32 +92,51 @@ class Views:
                 epoch, books = zone.epoch, await exchange.loops[name].look()
                 standing = await asyncio.to_thread(epochs.read_standing, exchange.ledger, name)
                 records = await asyncio.to_thread(contacts.read_fleet, exchange.ledger, name)
-                overview = await asyncio.to_thread(make_overview, books, standing, exchange.settings, records)
+                emptied = list(zone.demand.sectors_left_at)
+                overview = await asyncio.to_thread(
+                    make_overview, books, standing, exchange.settings, records, emptied_sectors=emptied
+                )
                 made = self._made[name] = (epoch, now, overview)
             return made[2]
+
+    async def verdict(self, zone: str) -> Verdict:
+        return await zone_verdict(self._exchange, zone, self.overview)
+
+    async def last_epoch(self, zone: str) -> tuple[float, EpochSummary | None]:
+        """After the present time, by the ledger's clock."""
+        ledger = self._exchange.ledger
+
+        def read() -> tuple[float, EpochSummary | None]:
+            latest = epochs.read_epochs(ledger, zone, 1)
+            with ledger.reading() as db:
+                return ledger.now(db), latest[0] if latest else None
+
+        return await asyncio.to_thread(read)
 
     async def status(self, zone: str) -> ZoneStatus:
         exchange, rules = self._exchange, self._exchange.settings.market
         overview = await self.overview(zone)
-        latest, cells = (
-            await asyncio.to_thread(epochs.read_epochs, exchange.ledger, zone, 1),
-            overview.sectors,
-        )
+        (now, last), cells = await self.last_epoch(zone), exchange.settings.cells
+        unmeasured = sum(count for source, count in overview.load_sources.items() if source != "measured")
         return ZoneStatus(
             zone=zone,
             role="standby" if exchange.loops[zone].leadership.term is None else "leader",
             mode="paused" if overview.paused else "shadow" if rules.shadow else "live",
             currency=rules.currency,
             epoch_seconds=rules.epoch_seconds,
-            last_epoch=latest[0] if latest else None,
+            last_epoch=last,
             aps=dict(Counter(row.state for row in overview.aps).most_common()),
             sectors=len(overview.sectors),
             sectors_can_sleep=sum(row.may_sleep for row in overview.sectors),
             spent_today_micros=overview.spent_today_micros,
             daily_cap_micros=rules.daily_cap_micros,
             problems=exchange.problems(),
-            sectors_open=sum(row.state != "idle" for row in cells) if exchange.settings.cells else None,
-            sectors_without_fresh_load=sum(map(_lacks_a_load, cells)) if exchange.settings.cells else None,
+            sectors_open=sum(row.state != "idle" for row in overview.sectors) if cells else None,
+            sectors_without_fresh_load=unmeasured if cells else None,
+            verdict=await self.verdict(zone),
+            aps_online=overview.aps_online,
+            versions=dict(Counter(row.version or "unknown" for row in overview.aps).most_common()),
+            time=now,
         )
 
     async def health(self, name: str) -> Health:
@@ -130,7 +162,17 @@ class Views:
         radios = (
             protocol.decode(protocol.Bid, protocol.encode(offer.bid)).radios if offer else ()
         )  # Not mirrors.
-        return ApDetail(row, radios, history, self._exchange.faults.of(name, ap))
+        payments = await asyncio.to_thread(read_payments, self._exchange.ledger, name, ap, recent.stop)
+        now, _ = await self.last_epoch(name)
+        return ApDetail(
+            summary=row,
+            radios=radios,
+            leases=history,
+            faults=self._exchange.faults.of(name, ap),
+            history=make_history(payments, ()),
+            history_seconds=LEASE_HISTORY_EPOCHS * self._exchange.settings.market.epoch_seconds,
+            earned_micros=await self.money.paid(name, now, ap),
+        )
 
     async def per_ap_series(self) -> "PerApSeries":
         """Without the ledger there are none, but the other metrics must still be served."""

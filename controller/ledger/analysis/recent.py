@@ -1,6 +1,7 @@
 """What a zone's latest epochs cost and carried, and whose leases fell short. Read on request."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from sqlalchemy import Connection, Double, cast, func, select
 
@@ -9,6 +10,29 @@ from controller.ledger.storage.blocks import Sum, Sums
 from controller.ledger.storage.database import Ledger
 from controller.ledger.storage.packing import read_blocks
 from controller.ledger.storage.schema import TABLES, accounts, blocks, epochs
+
+
+class Pace(NamedTuple):
+    seconds_since_close: float
+    """0 before the first."""
+    mean_bids: float
+
+
+def read_pace(ledger: Ledger, zone: str, seconds: float) -> Pace:
+    """The mean is of the epochs that closed in the last `seconds`."""
+    with ledger.reading() as db:
+        now, own = ledger.now(db), epochs.c.zone == zone
+        last = db.execute(select(epochs).where(own).order_by(epochs.c.epoch.desc()).limit(1)).first()
+        if last is None:
+            return Pace(0.0, 0.0)
+        # The bound on the epoch keeps the primary key from scanning a zone's whole past.
+        recent = (
+            epochs.c.epoch >= last.epoch - int(seconds / last.seconds),
+            epochs.c.closed_at > now - seconds,
+        )
+        return Pace(
+            now - last.closed_at, float(db.scalar(select(func.avg(epochs.c.bids)).where(own, *recent)) or 0)
+        )
 
 
 def read_recent(ledger: Ledger, zone: str, after_epoch: int) -> Recent:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from sqlalchemy import Connection, Select, Table, select
+from sqlalchemy import Connection, Select, Table, and_, select
 
 from controller.cells.returns import Returns, SectorPeriod, returns_by_sector
 from controller.ledger.records.cells import Purchases
@@ -67,17 +67,40 @@ def _add(ledger: Ledger, db: Connection, figures: Sequence[str], rows: Sequence[
 
 
 def read_returns(
-    ledger: Ledger, zone: str, rules: CellSettings, start: float | None = None, end: float | None = None
+    ledger: Ledger,
+    zone: str,
+    rules: CellSettings,
+    start: float | None = None,
+    end: float | None = None,
+    *,
+    leased_only: bool = False,
 ) -> list[Returns]:
-    """Of the periods that begin from `start` and before `end`, under today's costs and capacities."""
+    """Of the periods that begin from `start` and before `end`, under today's costs and capacities.
+
+    With `leased_only` the money and bytes are the same, but the times leave out the many idle periods.
+    """
     with ledger.reading() as db:
         cell_of = partial(read_register(db, zone).cell, rules=rules)
-        return returns_by_sector(_periods(db, zone, start, end), cell_of)
+        return returns_by_sector(_periods(db, zone, start, end, leased_only=leased_only), cell_of)
 
 
-def _periods(db: Connection, zone: str, start: float | None, end: float | None) -> Iterator[SectorPeriod]:
+def read_sector_periods(ledger: Ledger, zone: str, sector: str, start: float) -> list[SectorPeriod]:
+    """Oldest first."""
+    with ledger.reading() as db:
+        return sorted(_periods(db, zone, start, None, sector), key=lambda period: period.start)
+
+
+def _periods(
+    db: Connection,
+    zone: str,
+    start: float | None,
+    end: float | None,
+    only_sector: str | None = None,
+    leased_only: bool = False,
+) -> Iterator[SectorPeriod]:
     def rows_of(table: Table) -> Select[*tuple[Any, ...]]:
         query = select(table).where(table.c.zone == zone, table.c.start >= math.ceil(start or 0))
+        query = query if only_sector is None else query.where(table.c.sector == only_sector)
         return query if end is None else query.where(table.c.start < math.ceil(end))
 
     # Most sectors are idle most of the time, so these are the few.
@@ -90,9 +113,12 @@ def _periods(db: Connection, zone: str, start: float | None, end: float | None) 
         )
         for row in db.execute(rows_of(offload_periods))
     }
-    for _, began, sector, seconds, load in db.execute(
-        rows_of(load_periods).execution_options(yield_per=10_000)
-    ):
-        yield SectorPeriod(sector, seconds, load, *leased.pop((began, sector), (0.0, 0.0, 0, 0.0)))
-    for (_, sector), figures in leased.items():
-        yield SectorPeriod(sector, 0.0, 0.0, *figures)
+    measured = rows_of(load_periods)
+    if leased_only:
+        measured = measured.join(
+            offload_periods, and_(*(load_periods.c[k] == offload_periods.c[k] for k in _KEY))
+        )
+    for _, began, sector, seconds, load in db.execute(measured.execution_options(yield_per=10_000)):
+        yield SectorPeriod(sector, seconds, load, *leased.pop((began, sector), (0.0, 0.0, 0, 0.0)), began)
+    for (began, sector), figures in leased.items():
+        yield SectorPeriod(sector, 0.0, 0.0, *figures, began)
