@@ -1,6 +1,6 @@
 """The options that say where an AP is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import click
@@ -42,17 +42,26 @@ def site_options(command: F) -> F:
 
 
 def place(ledger: Ledger, settings: Settings, zone: str, ap: str, site: ApSite) -> str | None:
-    """Returns the AP's sector. One that nothing else names may be a typing error."""
-    with ledger.reading() as db:
-        known = {*read_register(db, zone).sectors, *read_latest(db, zone)}
+    """Returns the AP's sector."""
     place_aps(ledger, {ap: site})
+    return check_places(ledger, settings, zone, [ap]).get(ap, site.sector)
+
+
+def check_places(ledger: Ledger, settings: Settings, zone: str, aps: Collection[str]) -> dict[str, str]:
+    """Returns the sectors of these placed APs. One that nothing else names may be a typing error."""
     if (rules := settings.cells) is None:
         warn("sectors have no effect until the settings have a [cells] section.")
-        return site.sector
+        return {}
     with ledger.reading() as db:
-        sector = read_register(db, zone).sectors_of_aps({}, rules.range_metres).get(ap)
-    if sector and sector not in (*known, *rules.open_sectors):
+        register = read_register(db, zone)
+        known = {*register.sectors, *read_latest(db, zone), *rules.open_sectors}
+    sectors = {ap: s for ap, s in register.sectors_of_aps({}, rules.range_metres).items() if ap in aps}
+    for sector in sorted({*sectors.values()} - known):
         warn(f"sector {sector!r} has not been imported and has no load yet; is it spelt right?")
-    elif site.position and not sector:
-        warn(f"no imported sector has its site within {rules.range_metres:g} m of {ap} (cells.range_metres).")
-    return sector
+    if far := [ap for ap in aps if ap not in sectors and register.sites.get(ap, ApSite()).position]:
+        named = far[0] + (f" or {len(far) - 1} more" if far[1:] else "")
+        warn(
+            f"no imported sector has its site within {rules.range_metres:g} m of {named} "
+            "(cells.range_metres)."
+        )
+    return sectors

@@ -5,6 +5,7 @@ import click
 from controller.cli._operator import config_option, open_ledger
 from controller.cli._tables import printable
 from controller.files import InputError
+from controller.ledger.storage.owners import find_owner
 from controller.ledger.storage.sectors import set_household
 from controller.settings import load_settings
 
@@ -26,5 +27,5 @@ def command(owner: str, customers: tuple[str, ...], undo: bool, config: Path) ->
     if settings.cells is None:
         raise InputError("households have no effect until the settings have a [cells] section")
     with open_ledger(settings) as ledger:
-        members = set_household(ledger, owner.strip(), names, not undo)
+        members = set_household(ledger, find_owner(ledger, owner).id, names, not undo)
     click.echo("\n".join(map(printable, members)) or "The household has no customer.")

@@ -9,17 +9,30 @@ from typing import Any
 import click
 
 from controller.cli._money import format_option, print_lines, write_csv
+from controller.cli._offline import warn
 from controller.cli._operator import config_option, open_ledger
+from controller.cli._options import json_option
 from controller.cli._period import period_of, period_options
 from controller.cli._tables import spreadsheet_text
 from controller.files import InputError
 from controller.ledger.billing.payouts import MICRO_DECIMALS, Payout, minor_decimals
-from controller.ledger.billing.periods import ClosedPeriod, close_period, read_payouts, read_periods
+from controller.ledger.billing.periods import (
+    ClosedPeriod,
+    close_period,
+    read_payees,
+    read_payouts,
+    read_period,
+    read_periods,
+)
 from controller.ledger.billing.statements import money
+from controller.ledger.records.owners import Owner, find
 from controller.ledger.storage.database import Ledger
+from controller.ledger.storage.owners import read_owners
 from controller.settings import load_settings
 
 Record = Mapping[str, Any]
+
+_PAYEE = ("owner_id", "payment_reference")
 
 
 @click.group()
@@ -34,6 +47,7 @@ def command() -> None:
     type=click.IntRange(0, MICRO_DECIMALS),
     help="Of a payout, if not those of the currency's minor unit.",
 )
+@json_option
 @config_option
 def close(
     month: datetime | None,
@@ -41,6 +55,7 @@ def close(
     last_day: datetime | None,
     decimals: int | None,
     config: Path,
+    as_json: bool = False,
 ) -> None:
     """Fix and number the statement of the days since the last period. This cannot be undone."""
     start, end = period_of(month, first_day, last_day)
@@ -51,7 +66,15 @@ def close(
     decimals = minor_decimals(currency) if decimals is None else decimals
     with open_ledger(settings) as ledger:
         number = close_period(ledger, (end - timedelta(days=1)).date(), decimals, start and start.date())
-        period, _ = _read(ledger, number)
+        period, payouts, payees = _read(ledger, number)
+    lacking = [
+        str(payees[p.owner]) for p in payouts if p.payout_micros and not payees[p.owner].payment_reference
+    ]
+    if lacking and any(payee.payment_reference for payee in payees.values()):
+        warn(f"these owners are due a payout, and have no payment reference: {', '.join(lacking)}.")
+    if as_json:
+        click.echo(json.dumps({"currency": currency, **_heading(period)}, indent=2))
+        return
     click.echo(
         f"Closed period {number}, {period.first_day} to {period.last_day}. Owners: {period.owners}. "
         f"To pay: {_rounded(period.payout_micros, decimals)} {currency}. "
@@ -62,15 +85,16 @@ def close(
 
 @command.command("list")
 @format_option
+@json_option
 @config_option
-def list_periods(form: str, config: Path) -> None:
+def list_periods(form: str, config: Path, as_json: bool = False) -> None:
     """List the closed periods."""
     settings = load_settings(config)
     currency = settings.market.currency
     with open_ledger(settings) as ledger, ledger.reading() as db:
         records = [_heading(period) for period in read_periods(db)]
     names = ["period", "from", "to", "closed", "owners", "payout_micros", "carried_forward_micros"]
-    if form == "json":
+    if form == "json" or as_json:
         click.echo(json.dumps({"currency": currency, "periods": records}, indent=2))
     elif form == "csv":
         _write_csv(names, records, currency)
@@ -80,36 +104,43 @@ def list_periods(form: str, config: Path) -> None:
 
 @command.command()
 @click.argument("number", type=click.IntRange(1, 2**31 - 1))
-@click.option("--owner", help="Only this owner.")
+@click.option("--owner", help="Only the owner with this id or name.")
 @format_option
+@json_option
 @config_option
-def show(number: int, owner: str | None, form: str, config: Path) -> None:
+def show(number: int, owner: str | None, form: str, config: Path, as_json: bool = False) -> None:
     """Print the statement of period NUMBER, which never changes."""
     settings = load_settings(config)
     currency = settings.market.currency
     with open_ledger(settings) as ledger:
-        period, payouts = _read(ledger, number)
-    lines = [asdict(payout) for payout in payouts if owner in (None, payout.owner)]
+        period, payouts, payees = _read(ledger, number)
+        with ledger.reading() as db:
+            only = None if owner is None else find((payees | read_owners(db)).values(), owner).id
+    lines = [_line(payout, payees[payout.owner]) for payout in payouts if only in (None, payout.owner)]
     names, heading = [field.name for field in fields(Payout)], _heading(period)
     total = {name: sum(line[name] for line in lines) for name in names[1:]}
-    if form == "json":
+    if form == "json" or as_json:
         terms = {name: heading[name] for name in ("period", "from", "to", "closed", "decimals")}
         click.echo(json.dumps({"currency": currency, **terms, "lines": lines, "total": total}, indent=2))
     elif form == "csv":
-        _write_csv(["period", "from", "to", *names], (heading | line for line in lines), currency)
+        _write_csv(["period", "from", "to", *names], (heading | line for line in lines), currency, _PAYEE)
     else:
         click.echo(f"Period {number}, {period.first_day} to {period.last_day}, closed {heading['closed']}")
-        _print(names, (heading | line for line in [*lines, total | {"owner": "Total"}]), currency)
+        last = total | {"owner": "Total"} | dict.fromkeys(_PAYEE, "")
+        _print([*names, *_PAYEE], (heading | line for line in [*lines, last]), currency)
 
 
-def _read(ledger: Ledger, number: int) -> tuple[ClosedPeriod, list[Payout]]:
+def _read(ledger: Ledger, number: int) -> tuple[ClosedPeriod, list[Payout], dict[str, Owner]]:
     with ledger.reading() as db:
-        closed = {period.number: period for period in read_periods(db)}
-        if number not in closed:
-            raise InputError(
-                f"there is no period {number}; the last is {max(closed, default='yet to be closed')}"
-            )
-        return closed[number], read_payouts(db, number)
+        return read_period(db, number), read_payouts(db, number), read_payees(db, number)
+
+
+def _line(payout: Payout, payee: Owner) -> dict[str, Any]:
+    return asdict(payout) | {
+        "owner": payee.name,
+        "owner_id": payee.id,
+        "payment_reference": payee.payment_reference,
+    }
 
 
 def _heading(period: ClosedPeriod) -> dict[str, Any]:
@@ -133,9 +164,13 @@ def _print(names: Sequence[str], records: Iterable[Record], currency: str) -> No
     print_lines(names, [[_cell(record, name) for name in names] for record in records], currency)
 
 
-def _write_csv(names: Sequence[str], records: Iterable[Record], currency: str) -> None:
+def _write_csv(
+    names: Sequence[str], records: Iterable[Record], currency: str, more: Sequence[str] = ()
+) -> None:
+    """`more` are texts, and come last so that no column moves."""
+
     def row(record: Record) -> list[object]:
         cells = (spreadsheet_text(record[name]) if name == "owner" else _cell(record, name) for name in names)
-        return [*cells, currency]
+        return [*cells, currency, *(spreadsheet_text(record[name]) for name in more)]
 
-    write_csv([*names, "currency"], map(row, records))
+    write_csv([*names, "currency", *more], map(row, records))

@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
@@ -11,13 +11,15 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+from sqlalchemy import Connection
 
 from ap_agent import protocol
 from ap_agent.protocol import CertificateRequest, Credentials, Invitation, Ssid
 from controller.enrolment.keystore import Keystore
 from controller.files import InputError
+from controller.ledger.records.owners import Owner
 from controller.ledger.storage import credentials
-from controller.ledger.storage.credentials import DeniedError
+from controller.ledger.storage.credentials import DeniedError, Enrolment
 from controller.ledger.storage.database import Ledger
 from controller.settings.model import EnrolmentSettings
 
@@ -36,12 +38,40 @@ class Registrar:
         self._authority = self.keystore.authority("ap-ca")
         self._service_authority = self.keystore.certificate("service-ca").public_bytes(Encoding.PEM).decode()
 
-    def invite(self, ap: str, zone: str, owner: str, seconds: float, bssids: Sequence[str] = ()) -> str:
-        fingerprint = self.keystore.certificate("controller").fingerprint(SHA256()).hex()
+    def invite(
+        self,
+        ap: str,
+        zone: str,
+        owner: str,
+        seconds: float,
+        bssids: Sequence[str] = (),
+        record: Owner | None = None,
+    ) -> str:
         secret = secrets.token_urlsafe(24)
-        credentials.invite(self._ledger, ap, zone, owner, secret, seconds, bssids)
-        invitation = protocol.encode(Invitation(self._host, self._settings.port, fingerprint, secret))
-        return protocol.TOKEN_PREFIX + base64.urlsafe_b64encode(invitation).decode().rstrip("=")
+        token = self._tokens({ap: secret})[ap]
+        credentials.invite(self._ledger, ap, zone, owner, secret, seconds, bssids, record)
+        return token
+
+    def issue(self, db: Connection, aps: Collection[str], seconds: float) -> dict[str, str]:
+        """A token for each of these APs, which the ledger knows, in place of any that it has not used."""
+        made = {ap: secrets.token_urlsafe(24) for ap in aps}
+        credentials.store_tokens(self._ledger, db, made, seconds)
+        return self._tokens(made)
+
+    def still_valid(self, enrolments: Iterable[Enrolment], earlier_secrets: Iterable[str]) -> dict[str, str]:
+        """By AP, the token for each of these secrets that would work now."""
+        known = {credentials.digest(secret): secret for secret in earlier_secrets}
+        return self._tokens(
+            {e.ap: known[e.secret_sha256] for e in enrolments if e.awaited and e.secret_sha256 in known}
+        )
+
+    def _tokens(self, secret_by_ap: dict[str, str]) -> dict[str, str]:
+        fingerprint = self.keystore.certificate("controller").fingerprint(SHA256()).hex()
+        tokens = {}
+        for ap, secret in secret_by_ap.items():
+            invitation = protocol.encode(Invitation(self._host, self._settings.port, fingerprint, secret))
+            tokens[ap] = protocol.TOKEN_PREFIX + base64.urlsafe_b64encode(invitation).decode().rstrip("=")
+        return tokens
 
     def certify(self, request: CertificateRequest) -> Credentials:
         """Only the key is taken from the request. The name is the one that the token was issued for."""
@@ -70,6 +100,14 @@ class Registrar:
             ssid=self._ssid,
             currency=self._currency,
         )
+
+
+def secret_of(token: str) -> str | None:
+    try:
+        invitation = base64.urlsafe_b64decode(token.removeprefix(protocol.TOKEN_PREFIX) + "==")
+        return protocol.decode(Invitation, invitation).secret
+    except ValueError:
+        return None
 
 
 def public_host(settings: EnrolmentSettings) -> str:

@@ -57,7 +57,7 @@ def test_a_household_is_kept_by_its_owner(operator, tmp_path):
         registry.claim(ledger, "north", {"ap1": []})
     assert operator("household", "ap1", "c2", "c1@example.net") == "c1@example.net\nc2\n"
     assert operator("household", "ap1", "c2", "--undo") == "c1@example.net\n"
-    assert "no AP belongs to 'ap2'" in operator("household", "ap2", "c1")
+    assert "no owner has the name or id 'ap2'; did you mean ap1?" in operator("household", "ap2", "c1")
 
 
 def test_sectors_are_ranked_by_what_a_trial_would_net(loads):

@@ -2,17 +2,31 @@
 
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
-from sqlalchemy import Column, ColumnElement, Connection, Double, and_, cast, func, literal, null, select
+from sqlalchemy import (
+    Column,
+    ColumnElement,
+    Connection,
+    Double,
+    Table,
+    and_,
+    cast,
+    func,
+    literal,
+    null,
+    or_,
+    select,
+)
 
 from controller.files import InputError
 from controller.ledger.storage.blocks import Sum
+from controller.ledger.storage.owners import spans_of_ownership
 from controller.ledger.storage.packing import read_blocks
-from controller.ledger.storage.schema import DAY_SECONDS, TABLES, accounts, epochs, totals
+from controller.ledger.storage.schema import DAY_SECONDS, TABLES, accounts, epochs, totals, transfers
 
 Grouping = Literal["owner", "ap", "reason", "lease"]
 
@@ -53,7 +67,10 @@ class Lines:
     """They are added up and sorted in a temporary SQLite file, since a month by lease fits no memory."""
 
     def __init__(self, grouping: Grouping, start: float, end: float, owner: str | None = None) -> None:
-        """Of the epochs that closed at or after `start` and before `end`, either of which may be infinite."""
+        """Of the epochs that closed at or after `start` and before `end`, either of which may be infinite.
+
+        Here and in the lines' labels, an owner is an id.
+        """
         self._labels, self._start, self._end, self._owner = GROUPINGS[grouping], start, end, owner
         self._scratch = sqlite3.connect("", check_same_thread=False)
 
@@ -70,16 +87,9 @@ class Lines:
     def gather(self, db: Connection) -> None:
         """After this the ledger is not needed, so a slow reader of the lines holds no snapshot."""
         self._scratch.execute(f"CREATE TABLE parts ({_PART})")
-        first = self._start if math.isinf(self._start) else math.ceil(self._start / DAY_SECONDS) * DAY_SECONDS
-        stop = self._end if math.isinf(self._end) else self._end // DAY_SECONDS * DAY_SECONDS
-        if "epoch" in self._labels or first >= stop:
-            self._add(self._from_blocks(db, self._start, self._end))
-        else:
-            self._add(self._from_blocks(db, self._start, first))
-            self._add(self._from_totals(db, first, stop))
-            self._add(self._from_blocks(db, stop, self._end))
-        for welcome in TABLES:
-            self._add(self._from_journal(db, welcome))
+        for start, end, passed in spans_of_ownership(db, self._start, self._end):
+            parts = self._parts(db, start, end)
+            self._add(self._reassigned(parts, passed) if passed or self._owner else parts)
 
     def __iter__(self) -> Iterator[Line]:
         labels, count = ", ".join(self._labels), len(self._labels)
@@ -91,8 +101,30 @@ class Lines:
     def _add(self, parts: Iterable[Sequence[object]]) -> None:
         self._scratch.executemany(f"INSERT INTO parts VALUES (?{', ?' * _PART.count(',')})", parts)
 
-    def _owned(self, column: Column[str]) -> list[ColumnElement[bool]]:
-        return [] if self._owner is None else [column == self._owner]
+    def _parts(self, db: Connection, start: float, end: float) -> Iterator[Sequence[object]]:
+        first = start if math.isinf(start) else math.ceil(start / DAY_SECONDS) * DAY_SECONDS
+        stop = end if math.isinf(end) else end // DAY_SECONDS * DAY_SECONDS
+        if "epoch" in self._labels or first >= stop:
+            yield from self._from_blocks(db, start, end)
+        else:
+            yield from self._from_blocks(db, start, first)
+            yield from self._from_totals(db, first, stop)
+            yield from self._from_blocks(db, stop, end)
+        for welcome in TABLES:
+            yield from self._from_journal(db, welcome, start, end)
+
+    def _reassigned(
+        self, parts: Iterable[Sequence[object]], passed: Mapping[str, str]
+    ) -> Iterator[Sequence[object]]:
+        """A lease names its AP's first owner. Transfers are applied here, so that one can be backdated."""
+        for first_owner, ap, *rest in parts:
+            if self._owner in (None, owner := passed.get(str(ap), first_owner)):
+                yield owner, ap, *rest
+
+    def _owned(self, table: Table) -> list[ColumnElement[bool]]:
+        """The rows that may be the wanted owner's."""
+        taken_over = select(transfers.c.ap).where(transfers.c.owner == self._owner)
+        return [] if self._owner is None else [or_(table.c.owner == self._owner, table.c.ap.in_(taken_over))]
 
     def _from_totals(self, db: Connection, start: float, end: float) -> Iterator[Sequence[object]]:
         key = [totals.c.account, *([totals.c.reason] if "reason" in self._labels else [])]
@@ -103,7 +135,7 @@ class Lines:
         query = select(*names, own.c.get("reason", literal("")), *(own.c[name] for name in Sum._fields))
         query = query.join_from(own, accounts, accounts.c.account == own.c.account)
         for *labels, entries, guests, agreed, paid, carried in db.execute(
-            query.where(*self._owned(accounts.c.owner))
+            query.where(*self._owned(accounts))
         ):
             yield *labels, *map(int, (entries, guests, agreed, paid, agreed - paid)), carried
 
@@ -111,14 +143,16 @@ class Lines:
         if start >= end:
             return
         query = select(accounts.c.account, accounts.c.owner, accounts.c.ap, accounts.c.welcome)
-        known = {account: rest for account, *rest in db.execute(query.where(*self._owned(accounts.c.owner)))}
+        known = {account: rest for account, *rest in db.execute(query.where(*self._owned(accounts)))}
         wanted = np.array(list(known), np.int64)
         for zone, epoch, block in read_blocks(db, *between(epochs.c.closed_at, start, end)):
             for account, reason, guests, _, agreed, paid, carried in block.entries(wanted):
                 owner, ap, welcome = known[account]
                 yield owner, ap, zone, epoch, welcome, reason, 1, guests, agreed, paid, agreed - paid, carried
 
-    def _from_journal(self, db: Connection, welcome: bool) -> Iterator[Sequence[object]]:
+    def _from_journal(
+        self, db: Connection, welcome: bool, start: float, end: float
+    ) -> Iterator[Sequence[object]]:
         table = TABLES[welcome][0]
         epoch = [table.c.epoch] if "epoch" in self._labels else []
         key = (table.c.owner, table.c.ap, table.c.zone, *epoch, table.c.reason)
@@ -131,7 +165,7 @@ class Lines:
         query = query.join_from(
             table, epochs, and_(epochs.c.zone == table.c.zone, epochs.c.epoch == table.c.epoch)
         )
-        wanted = (*between(epochs.c.closed_at, self._start, self._end), *self._owned(table.c.owner))
+        wanted = (*between(epochs.c.closed_at, start, end), *self._owned(table))
         for row in db.execute(query.where(*wanted).execution_options(yield_per=10_000)):
             yield *row[:6], *map(int, row[6:-1]), row[-1]
 

@@ -9,12 +9,13 @@ from sqlalchemy import Connection, Double, and_, cast, func, insert, select, upd
 from controller.files import InputError
 from controller.ledger.billing.lines import Lines, sum_of
 from controller.ledger.billing.payouts import Payout, payouts_for
+from controller.ledger.records.owners import Owner
 from controller.ledger.storage.bulk import insert_all
 from controller.ledger.storage.database import ConflictError, Ledger
 from controller.ledger.storage.epochs import SEAL
+from controller.ledger.storage.owners import DAY_0, read_owners
 from controller.ledger.storage.schema import DAY_SECONDS, TABLES, epochs, facts, payouts, periods, zones
 
-_DAY_0 = date(1970, 1, 1)
 _PAYOUT_COLUMNS = [field.name for field in fields(Payout)]
 
 
@@ -42,12 +43,14 @@ def close_period(ledger: Ledger, last_day: date, decimals: int, first_day: date 
     with ledger.reading() as db:
         number, first_day = _next_period(ledger, db, first_day, last_day)
         due = work_out(db, number, first_day, last_day, decimals)
-    days = {"first_day": (first_day - _DAY_0).days, "last_day": (last_day - _DAY_0).days}
+    days = {"first_day": (first_day - DAY_0).days, "last_day": (last_day - DAY_0).days}
     try:
         with ledger.writing() as db:
             period = {"number": number, "decimals": decimals, "closed_at": ledger.now(db)}
             db.execute(insert(periods), period | days)
-            insert_all(db, payouts, ["period", *_PAYOUT_COLUMNS], [(number, *astuple(p)) for p in due])
+            details = {id: (o.name, o.payment_reference) for id, o in read_owners(db).items()}
+            rows = [(number, *astuple(p), *details.get(p.owner, (p.owner, ""))) for p in due]
+            insert_all(db, payouts, ["period", *_PAYOUT_COLUMNS, "name", "payment_reference"], rows)
     except ConflictError:
         raise ConflictError(f"somebody else has just closed period {number}; nothing was changed") from None
     return number
@@ -69,6 +72,21 @@ def read_periods(db: Connection) -> list[ClosedPeriod]:
         ClosedPeriod(number, date_of(first), date_of(last), decimals, closed_at, *sums.get(number, (0, 0, 0)))
         for number, first, last, decimals, closed_at in db.execute(select(periods).order_by(periods.c.number))
     ]
+
+
+def read_period(db: Connection, number: int) -> ClosedPeriod:
+    closed = {period.number: period for period in read_periods(db)}
+    if number not in closed:
+        raise InputError(
+            f"there is no period {number}; the last is {max(closed, default='yet to be closed')}"
+        )
+    return closed[number]
+
+
+def read_payees(db: Connection, number: int) -> dict[str, Owner]:
+    """By id, each with the name and the payment reference that they had when the period closed."""
+    rows = db.execute(select(payouts).where(payouts.c.period == number))
+    return {r.owner: Owner(r.owner, r.name or r.owner, "", r.payment_reference or "") for r in rows}
 
 
 def read_payouts(db: Connection, number: int) -> list[Payout]:
@@ -117,8 +135,8 @@ def _seal(ledger: Ledger, end: int) -> None:
 
 
 def _seconds(day: date) -> int:
-    return (day - _DAY_0).days * DAY_SECONDS
+    return (day - DAY_0).days * DAY_SECONDS
 
 
 def date_of(number: int) -> date:
-    return _DAY_0 + timedelta(days=number)
+    return DAY_0 + timedelta(days=number)

@@ -11,9 +11,11 @@ MAX_BSSIDS = 2 * MAX_RADIOS
 @dataclass(frozen=True, slots=True)
 class Member:
     owner: str
+    """The id."""
     enrolled: bool = False
     revoked: bool = False
     drained: bool = False
     earned_micros: int = 0
     reputation: Reputation = Reputation()  # noqa: RUF009 (frozen)
     bssids: tuple[str, ...] = ()
+    owner_name: str = ""

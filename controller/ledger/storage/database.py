@@ -117,6 +117,17 @@ class Ledger:
             yield db
 
     @contextmanager
+    def erasing(self) -> Iterator[Connection]:
+        """As `writing`, but SQLite leaves nothing of what is overwritten in its file or its log."""
+        with self.writing() as db:
+            if self.file:
+                db.execute(text("PRAGMA secure_delete = ON"))
+            yield db
+        if self.file:
+            with _plain_errors(), self.engine.execution_options(bare=True).connect() as db:
+                db.execute(text("PRAGMA wal_checkpoint(TRUNCATE)"))
+
+    @contextmanager
     def reading(self) -> Iterator[Connection]:
         """One consistent snapshot, which holds up no writer."""
         with _plain_errors(), self.engine.connect() as db:

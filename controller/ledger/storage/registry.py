@@ -1,5 +1,6 @@
 """The APs that may bid, the BSSIDs that are theirs, and the operator's switches."""
 
+import time
 from collections.abc import Collection, Mapping
 from itertools import repeat
 
@@ -10,10 +11,12 @@ from controller.ledger.records.members import MAX_BSSIDS, Member
 from controller.ledger.records.trust import Reputation
 from controller.ledger.storage.bulk import read_columns
 from controller.ledger.storage.database import Ledger
-from controller.ledger.storage.schema import aps, bssids, tokens, zones
+from controller.ledger.storage.owners import owner_at
+from controller.ledger.storage.schema import aps, bssids, owners, tokens, zones
 
 
-def read_members(db: Connection, zone: str) -> dict[str, Member]:
+def read_members(db: Connection, zone: str, now: float | None = None) -> dict[str, Member]:
+    """Each with its owner at `now`, which should be the ledger's time."""
     in_zone = aps.c.zone == zone
     owned: dict[str, tuple[str, ...]] = {}
     bound = select(bssids.c.ap, bssids.c.bssid).join(aps, aps.c.ap == bssids.c.ap).where(in_zone)
@@ -23,11 +26,13 @@ def read_members(db: Connection, zone: str) -> dict[str, Member]:
     judged = select(aps.c.ap, *record).where(in_zone, or_(*(column != 0 for column in record)))
     reputations, spotless = {ap: Reputation(*rest) for ap, *rest in db.execute(judged).all()}, Reputation()
     flags = (aps.c.key_sha256.is_not(None), aps.c.revoked, aps.c.drained)
-    names, owners, *switches, earned = read_columns(
-        db, select(aps.c.ap, aps.c.owner, *flags, aps.c.earned_micros).where(in_zone)
+    owner = owner_at(time.time() if now is None else now)
+    query = select(aps.c.ap, owner, *flags, aps.c.earned_micros, func.coalesce(owners.c.name, owner))
+    names, ids, *switches, earned, owner_names = read_columns(
+        db, query.outerjoin_from(aps, owners, owners.c.owner == owner).where(in_zone)
     )
     more = (earned, map(reputations.get, names, repeat(spotless)), map(owned.get, names, repeat(())))
-    members = map(Member, owners, *(map(bool, column) for column in switches), *more)
+    members = map(Member, ids, *(map(bool, column) for column in switches), *more, owner_names)
     return dict(zip(names, members, strict=True))
 
 
@@ -93,9 +98,13 @@ def set_paused(ledger: Ledger, zone: str, paused: bool) -> None:
 def revoke(ledger: Ledger, ap: str) -> None:
     """For good: a connection opened under the name may outlive its certificate, so it is never reused."""
     with ledger.writing() as db:
-        _change(db, ap, revoked=True)
-        db.execute(delete(tokens).where(tokens.c.ap == ap))
-        db.execute(delete(bssids).where(bssids.c.ap == ap))
+        shut_out(db, ap)
+
+
+def shut_out(db: Connection, ap: str) -> None:
+    _change(db, ap, revoked=True)
+    db.execute(delete(tokens).where(tokens.c.ap == ap))
+    db.execute(delete(bssids).where(bssids.c.ap == ap))
 
 
 def _change(db: Connection, ap: str, **values: bool) -> None:

@@ -11,6 +11,7 @@ from controller.files import InputError
 from controller.files.sectors import SectorFacts
 from controller.ledger.storage.bulk import delete_all, insert_all
 from controller.ledger.storage.database import Ledger
+from controller.ledger.storage.owners import read_owners
 from controller.ledger.storage.schema import ap_sites, aps, facts, households, latest_loads, sectors
 
 _REVISION = "cells_revision"
@@ -59,12 +60,16 @@ def remove_sector(ledger: Ledger, zone: str, sector: str) -> None:
 
 def place_aps(ledger: Ledger, sites: Mapping[str, ApSite]) -> None:
     with ledger.writing() as db:
-        note_change(ledger, db)
-        if unknown := sites.keys() - db.scalars(select(aps.c.ap)):
-            raise InputError(f"the ledger knows no AP named {min(unknown)!r}")
-        delete_all(db, ap_sites, ["ap"], [(ap,) for ap in sites])
-        rows = [(ap, site.sector, *(site.position or (None, None))) for ap, site in sites.items()]
-        insert_all(db, ap_sites, ap_sites.c.keys(), rows)
+        store_sites(ledger, db, sites)
+
+
+def store_sites(ledger: Ledger, db: Connection, sites: Mapping[str, ApSite]) -> None:
+    note_change(ledger, db)
+    if unknown := sites.keys() - db.scalars(select(aps.c.ap)):
+        raise InputError(f"the ledger knows no AP named {min(unknown)!r}")
+    delete_all(db, ap_sites, ["ap"], [(ap,) for ap in sites])
+    rows = [(ap, site.sector, *(site.position or (None, None))) for ap, site in sites.items()]
+    insert_all(db, ap_sites, ap_sites.c.keys(), rows)
 
 
 def set_household(ledger: Ledger, owner: str, customers: Collection[str], belong: bool = True) -> list[str]:
@@ -72,7 +77,7 @@ def set_household(ledger: Ledger, owner: str, customers: Collection[str], belong
     own = households.c.owner == owner
     with ledger.writing() as db:
         note_change(ledger, db, changed=bool(customers))
-        if not db.scalar(select(aps.c.ap).where(aps.c.owner == owner)):
+        if owner not in read_owners(db):
             raise InputError(f"no AP belongs to {owner!r}")
         named = households.c.customer.in_(customers)
         db.execute(delete(households).where(named if belong else named & own))
