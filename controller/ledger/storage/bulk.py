@@ -1,20 +1,32 @@
-"""A city's rows, on which SQLAlchemy's own statements spend several times what the database does.
+"""Reading and writing thousands of rows at once.
 
-PostgreSQL gets them all in one JSON array, to save the round trips.
+PostgreSQL gets them in one JSON array: a statement for each row takes it ten times as long.
 """
 
-from collections.abc import Callable, Sequence
-from itertools import chain
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import msgspec
-from sqlalchemy import Connection, Select, Table, Text, cast, func
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Executable,
+    Select,
+    Table,
+    Text,
+    bindparam,
+    cast,
+    delete,
+    func,
+    insert,
+    select,
+    update,
+)
+from sqlalchemy.dialects.postgresql import JSONB
 
 Rows = Sequence[tuple[object, ...]]
 
-_EACH = "jsonb_array_elements(%s::jsonb) AS given"
-_ROWS_AT_ONCE = 250
-"""In one of SQLite's inserts. Each statement gives up Python's lock, and then has to wait for it."""
+Cells = Mapping[str, ColumnElement[Any]]
 
 
 def read_columns(db: Connection, query: Select[*tuple[Any, ...]]) -> list[list[Any]]:
@@ -27,14 +39,9 @@ def read_columns(db: Connection, query: Select[*tuple[Any, ...]]) -> list[list[A
 
 
 def insert_all(db: Connection, table: Table, names: Sequence[str], rows: Rows) -> None:
-    into = f"INSERT INTO {table.name} ({', '.join(names)})"
-    if db.dialect.name != "sqlite":
-        _run(db, table, names, rows, lambda cells, _: f"{into} SELECT {', '.join(cells)} FROM {_EACH}")
-        return
-    places = f"({', '.join('?' * len(names))})"
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        some = rows[start : start + _ROWS_AT_ONCE]
-        db.exec_driver_sql(f"{into} VALUES {', '.join([places] * len(some))}", tuple(chain(*some)))
+    _run(
+        db, table, names, rows, lambda cells: insert(table).from_select(list(cells), select(*cells.values()))
+    )
 
 
 def update_all(db: Connection, table: Table, names: Sequence[str], rows: Rows, add: bool = False) -> None:
@@ -44,30 +51,28 @@ def update_all(db: Connection, table: Table, names: Sequence[str], rows: Rows, a
     """
     keys = {"zone", *table.primary_key.columns.keys()}
 
-    def sql(cells: Sequence[str], is_json: bool) -> str:
-        pairs = list(zip(names, cells, strict=True))
-        changes = (f"{name} = {f'{name} + ' * add}{cell}" for name, cell in pairs if name not in keys)
-        found = " AND ".join(f"{name} = {cell}" for name, cell in pairs if name in keys)
-        return f"UPDATE {table.name} SET {', '.join(changes)} {f'FROM {_EACH}' * is_json} WHERE {found}"
+    def statement(cells: Cells) -> Executable:
+        changes = {n: table.c[n] + cell if add else cell for n, cell in cells.items() if n not in keys}
+        return update(table).values(changes).where(*(table.c[n] == cells[n] for n in cells if n in keys))
 
-    _run(db, table, names, rows, sql)
+    _run(db, table, names, rows, statement)
 
 
 def delete_all(db: Connection, table: Table, names: Sequence[str], rows: Rows) -> None:
-    def sql(cells: Sequence[str], is_json: bool) -> str:
-        found = " AND ".join(f"{name} = {cell}" for name, cell in zip(names, cells, strict=True))
-        return f"DELETE FROM {table.name} {f'USING {_EACH}' * is_json} WHERE {found}"
-
-    _run(db, table, names, rows, sql)
+    _run(db, table, names, rows, lambda cells: delete(table).where(*(table.c[n] == cells[n] for n in cells)))
 
 
 def _run(
-    db: Connection, table: Table, names: Sequence[str], rows: Rows, sql: Callable[[Sequence[str], bool], str]
+    db: Connection, table: Table, names: Sequence[str], rows: Rows, statement: Callable[[Cells], Executable]
 ) -> None:
     if not rows:
         return
     if db.dialect.name == "sqlite":
-        db.exec_driver_sql(sql([f"?{n + 1}" for n in range(len(names))], False), list(rows))
+        keys = [f"given_{name}" for name in names]
+        cells: Cells = {name: bindparam(f"given_{name}", type_=table.c[name].type) for name in names}
+        db.execute(statement(cells), [dict(zip(keys, row, strict=True)) for row in rows])
     else:
-        cells = [f"(given->>{n})::{table.c[name].type.compile(db.dialect)}" for n, name in enumerate(names)]
-        db.exec_driver_sql(sql(cells, True), (msgspec.json.encode(rows).decode(),))
+        array = cast(bindparam("given", msgspec.json.encode(rows).decode(), Text), JSONB)
+        given = func.jsonb_array_elements(array).table_valued("value").c.value
+        cells = {name: cast(given.op("->>")(n), table.c[name].type) for n, name in enumerate(names)}
+        db.execute(statement(cells))
