@@ -88,12 +88,14 @@ class _Member:
         _warn(self._old, self._new)
         if ":" in self._new:
             return _find(self._new).__get__(instance, kind)
-        return self if instance is None else functools.reduce(getattr, self._new.split("."), instance)
+        return self if instance is None else getattr(instance, self._new)
 
     def __set__(self, instance: object, value: object) -> None:
         _warn(self._old, self._new)
-        *path, name = self._new.split(".")
-        setattr(functools.reduce(getattr, path, instance), name, value)
+        if ":" in self._new:
+            _find(self._new).__set__(instance, value)
+        else:
+            setattr(instance, self._new, value)
 
 
 class _OldModules:

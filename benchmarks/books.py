@@ -1,7 +1,6 @@
 """The ledger of a city: `python -m benchmarks.books [sqlite|postgresql]...`. docs/books.md has the method."""
 
 import csv
-import gc
 import random
 import subprocess
 import sys
@@ -20,10 +19,10 @@ from sqlalchemy import text
 
 from ap_agent.protocol import MICROS, rate_at
 from benchmarks.figures import report
-from controller.auction.collector import collector_paused
 from controller.auction.columns import LinkColumns
 from controller.auction.market import AccessPoint, Customer, Link, Market
 from controller.auction.mechanisms import clear
+from controller.garbage import collect_less_often
 from controller.ledger.records.settlement import Evidence, Lease, Seat, micros_for, settle
 from controller.ledger.storage import epochs, leases, market_tables, packing, registry
 from controller.ledger.storage.archive import begin_archive
@@ -136,20 +135,19 @@ class Books:
         """Returns the seconds for which the directives would have waited on the ledger."""
         self.epoch += 1
         granted = self._leases_of(market, outcome)
-        with collector_paused():
-            with self.timed("archiving a market"):
-                archive = begin_archive(market, {})(outcome)
-            began = time.monotonic()
-            with self.timed("reading the standing"):
-                epochs.read_standing(self.ledger, ZONE)
-            self.commit(granted, archive)
-            waited = time.monotonic() - began
+        with self.timed("archiving a market"):
+            archive = begin_archive(market, {})(outcome)
+        began = time.monotonic()
+        with self.timed("reading the standing"):
+            epochs.read_standing(self.ledger, ZONE)
+        self.commit(granted, archive)
+        waited = time.monotonic() - began
         self.open += [(lease, self._evidence(lease)) for lease in granted]
         with self.timed("reading the open leases"):
             leases.read_open_leases(self.ledger, ZONE)
         self.pay(self.epoch - 2)
         with self.timed("packing and thinning"):
-            epochs.expire_markets(self.ledger, ZONE, DAY_SECONDS)
+            epochs.compact(self.ledger, ZONE, DAY_SECONDS)
             self.ledger.checkpoint()
         return waited
 
@@ -278,9 +276,8 @@ def _beside_epochs(books, markets, arguments, output):
 
 
 def main(names) -> bool:
-    gc.set_threshold(50_000)  # As the controller does.
+    collect_less_often()
     markets = list(markets_of_a_city(6))
-    gc.freeze()
     report("links in a market", len(markets[-1][0].links))
     report("leases in an epoch", len(markets[-1][1].winners))
     held = []

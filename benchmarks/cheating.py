@@ -1,12 +1,12 @@
 """What cheats and honest owners earn, with noisy rates: `python -m benchmarks.cheating [PART]...`."""
 
-import gc
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from benchmarks.figures import report
 from controller.daemon.logs import configure_logs
+from controller.garbage import collect_less_often
 from controller.settings.model import LogSettings
 from controller.simulation.cheating import AGAINST_A_GATEWAY, STRATEGIES, earnings_micros, run_town
 from controller.simulation.city import City, scattered_sites
@@ -87,6 +87,6 @@ PARTS = {part.__name__: part for part in (subtle, blatant, unobserved, gateway, 
 
 if __name__ == "__main__":
     configure_logs(LogSettings(level="error"))
-    gc.set_threshold(200_000)
+    collect_less_often()
     results = [PARTS[name]() for name in sys.argv[1:] or PARTS]
     sys.exit(not all(results))

@@ -1,6 +1,5 @@
 """What fewer moves cost, in `airlease simulate`'s default town: `python -m benchmarks.moves`."""
 
-import gc
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -8,6 +7,7 @@ from statistics import fmean
 
 from benchmarks.figures import report
 from controller.daemon.logs import configure_logs
+from controller.garbage import collect_less_often
 from controller.settings import parse_settings
 from controller.settings.model import LogSettings
 from controller.simulation.city import scattered_sites
@@ -54,5 +54,5 @@ def main() -> bool:
 
 if __name__ == "__main__":
     configure_logs(LogSettings(level="error"))
-    gc.set_threshold(200_000)
+    collect_less_often()
     sys.exit(not main())

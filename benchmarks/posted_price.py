@@ -1,6 +1,5 @@
 """The auction against the best posted price, in simulated towns: `python -m benchmarks.posted_price`."""
 
-import gc
 import math
 import tempfile
 from dataclasses import replace
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from controller.cli._what_if_report import show_table
 from controller.daemon.logs import configure_logs
+from controller.garbage import collect_less_often
 from controller.ledger.analysis.alternatives import Alternative
 from controller.ledger.analysis.best_price import SAMPLE_MARKETS, best_posted_price, spread
 from controller.ledger.analysis.conditions import conditions_of
@@ -79,7 +79,7 @@ def compare(name, phones):
 
 if __name__ == "__main__":
     configure_logs(LogSettings(level="error"))
-    gc.set_threshold(200_000)
+    collect_less_often()
     for phones in ("ideal", "real"):
         for name in TOWNS:
             compare(name, phones)

@@ -6,6 +6,8 @@ from ap_agent.moved import MOVED
 from ap_agent.moved import forward as forward
 
 MOVED |= {
+    "controller.auction.collector": "controller.legacy.collector",
+    "controller.auction.records": "controller.legacy.records",
     "controller.exchange.book": "controller.exchange.rules.intake.book",
     "controller.exchange.channels": "controller.exchange.rules.reports.channels",
     "controller.exchange.connection": "controller.messaging.connection",
@@ -29,7 +31,7 @@ MOVED |= {
     "controller.exchange.rules.hearing": "controller.exchange.rules.market.signals",
     "controller.exchange.rules.links": "controller.exchange.rules.market.links",
     "controller.exchange.rules.messages": "controller.messaging.messages",
-    "controller.exchange.rules.mirror": "controller.messaging.mirror",
+    "controller.exchange.rules.mirror": "controller.legacy.mirror",
     "controller.exchange.rules.overview": "controller.exchange.rules.reports.overview",
     "controller.exchange.rules.peers": "controller.exchange.rules.intake.peers",
     "controller.exchange.rules.plan": "controller.exchange.rules.award.plan",
@@ -116,4 +118,12 @@ MOVED |= {
     "controller.ledger.storage.market_tables:pack(sheets)": "tables",
     "controller.settings.model:MarketSettings.__init__(settle_seconds)": "keep_still_seconds",
     "controller.simulation.phones:RealPhone.__init__(agenda)": "scheduler",
+    "controller.exchange.closing:Closer.in_step": "controller.legacy.exchange:in_step",
+    "controller.exchange.epochs:COLLECT_EPOCHS": "controller.legacy.exchange:COLLECT_EPOCHS",
+    "controller.exchange.rules.service.reception:Reception.lobby": "controller.legacy.exchange:lobby",
+    "controller.exchange.rules.zone:Counters": "controller.exchange.rules.service.occupancy:Counters",
+    "controller.exchange.rules.zone:PRESENCE_EPOCHS": "controller.exchange.rules.intake.presence:PRESENCE_EPOCHS",
+    "controller.exchange.rules.zone:SIGNED_IN_EPOCHS": "controller.exchange.rules.intake.presence:SIGNED_IN_EPOCHS",
+    "controller.exchange.rules.zone:Zone.books": "controller.legacy.exchange:books",
+    "controller.ledger.storage.epochs:expire_markets": "controller.ledger.storage.epochs:compact",
 }

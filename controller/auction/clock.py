@@ -19,7 +19,6 @@ import math
 
 import numpy as np
 
-from controller.auction.collector import collector_paused
 from controller.auction.compiled import searcher, table_for
 from controller.auction.descent import Queue
 from controller.auction.finish import Finals, on_their_best_links
@@ -37,7 +36,6 @@ _REWEIGH_AFTER = 0.15
 """The share of the active APs that is rejected between one weighing and the next."""
 
 
-@collector_paused()
 def run(problem: Problem, bids: Floats, finish: bool = True) -> Award:
     """Without `finish` the clock decides every district itself."""
     clock = _Clock(problem, bids, Finals(problem) if finish else None)

@@ -6,14 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from controller.auction.records import record
-
 DEFAULT_RADIO = "radio0"
 SLEEP_TOLERANCE = 1e-7
 """The share by which traffic may fall short of a sleep's, so that 0.7 and 0.1 make 0.8."""
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class AccessPoint:
     id: str
     bid: float
@@ -32,7 +30,7 @@ class AccessPoint:
     """By other AP, the chance from 0 to 1 that a guest of this AP can reach it, on that AP's word."""
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Customer:
     id: str
     demand_mbps: float
@@ -53,7 +51,7 @@ class Customer:
         return self.demand_mbps if self.traffic_mbps is None else self.traffic_mbps
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Link:
     customer: str
     ap: str
@@ -61,7 +59,7 @@ class Link:
     radio: str = DEFAULT_RADIO
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Relief:
     """The next `mbps` of traffic taken off a sector are each worth `gain_per_mbps`."""
 
@@ -69,7 +67,7 @@ class Relief:
     gain_per_mbps: float
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Sleep:
     """Earned, whole, only if at least `mbps` of traffic is taken off a sector."""
 
@@ -77,7 +75,7 @@ class Sleep:
     gain: float
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Sector:
     id: str
     relief: Sequence[Relief] = ()
@@ -166,13 +164,13 @@ class Market:
         )
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Winner:
     ap: str
     payment: float
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Assignment:
     customer: str
     ap: str

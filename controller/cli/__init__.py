@@ -8,6 +8,7 @@ import sys
 import click
 
 from controller.files import InputError
+from controller.garbage import collect_less_often
 
 
 class _Text(click.types.StringParamType):
@@ -56,5 +57,6 @@ class _Subcommands(click.Group):
 @click.version_option(package_name="airlease")
 def main() -> None:
     """Lease spare WiFi capacity by reverse auction."""
+    collect_less_often()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the terminal's encoding.

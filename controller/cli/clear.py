@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-from controller.auction.collector import collector_paused
 from controller.auction.market import Market, Outcome, sector_value
 from controller.auction.measures import measure, offloaded_mbps
 from controller.auction.mechanisms import MECHANISMS
@@ -21,7 +20,6 @@ _MOST_ROWS = 500
 @_options.mechanism_option
 @click.option("--time-limit", type=_offline.SECONDS, help="Seconds that `optimal` may spend.  [default: any]")
 @_options.json_option
-@collector_paused()
 def command(file: Path, mechanism: str, time_limit: float | None, as_json: bool) -> None:
     """Clear a market file: who wins, and what each is paid."""
     market = _offline.load(file)

@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 import prometheus_client
 import structlog
 
-from controller.auction.collector import collect_in_proportion
 from controller.auction.mechanisms import MECHANISMS
 from controller.enrolment.expiry import expiry_dates, expiry_warnings
 from controller.enrolment.registrar import Registrar
@@ -60,7 +59,6 @@ class Controller:
         """Until `stop` is set, as SIGTERM and SIGINT do."""
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self.stop.set)
-        collect_in_proportion()
         log.info("started", zones=self._settings.zones, url=self._settings.http.url)
         for warning in warnings(self._settings):
             log.warning("setting_warning", detail=warning)

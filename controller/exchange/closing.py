@@ -3,8 +3,8 @@
 import asyncio
 import dataclasses
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Protocol, TypeVar
 
@@ -21,10 +21,13 @@ from controller.exchange.rules.market.freeze import Books, freeze
 from controller.exchange.rules.market.screening import STRANGERS, unclaimed
 from controller.exchange.rules.reports.diagnosis import Diagnosis, diagnose
 from controller.exchange.rules.zone import Zone
+from controller.exchange.settling import settle_due
 from controller.ledger.records.epochs import Standing
+from controller.ledger.records.settlement import Settlement
 from controller.ledger.storage import epochs, leases, registry
 from controller.ledger.storage.database import ConflictError, Ledger
 from controller.messaging.messages import encode_directive
+from controller.moved import forward
 from controller.settings import Settings
 
 log = structlog.get_logger()
@@ -73,16 +76,27 @@ class Closer:
         self._cells = CellReader(ledger, zone.name, settings.cells) if settings.cells else None
         self._strangers: Mapping[str, str] = {}
         self._diagnose: Callable[[], Diagnosis] | None = None
-        self.in_step = False
-        """Whether the zone is known to agree with the ledger."""
+        self._term_in_step: int | None = None
+        """The term in which the zone caught up with the ledger, unless a write may since have gone unseen."""
         self.committing = asyncio.Lock()
         """Held from a commit until its directives are on their way."""
 
+    def is_in_step(self, term: int | None) -> bool:
+        """Whether the zone is known to agree with the ledger."""
+        return term is not None and term == self._term_in_step
+
     async def close(self, term: int, books: Books) -> Plan:
-        for _ in range(ATTEMPTS - 1):
-            with suppress(ConflictError):
-                return await self._attempt(term, books)
-        return await self._attempt(term, books)
+        with self._doubting_on_failure():
+            for _ in range(ATTEMPTS - 1):
+                with suppress(ConflictError):
+                    return await self._attempt(term, books)
+            return await self._attempt(term, books)
+
+    async def settle(self, term: int) -> list[Settlement]:
+        if not self.is_in_step(term):
+            return []
+        with self._doubting_on_failure():
+            return await settle_due(self._zone, term, self._settings, self._ledger, self._metrics)
 
     async def review(self) -> Diagnosis | None:
         """Of the last close, once. It is apart from `close` so that no directive waits for it."""
@@ -92,21 +106,25 @@ class Closer:
     async def admit(self, books: Books) -> Standing:
         return await asyncio.to_thread(admit_bidders, self._ledger, self._zone.name, books, self._settings)
 
-    async def with_cells(self, books: Books) -> Books:
-        if self._cells is None:
-            return books
-        news = await asyncio.to_thread(self._cells.read)
-        return self._zone.with_cells(books, news, self._clock())
+    async def holders(self, bssids: Collection[str]) -> Mapping[str, str]:
+        return await asyncio.to_thread(registry.holders, self._ledger, bssids)
+
+    async def commit(self, plan: Plan, archive: bytes) -> None:
+        rules, bought = self._settings.market, plan.cells.purchases if plan.cells else None
+        granted, terms = [*plan.leases, *plan.welcomes], (rules.grace, rules.daily_cap_micros, bought)
+        await asyncio.to_thread(epochs.commit_epoch, self._ledger, plan.summary, archive, granted, *terms)
+
+    async def look(self) -> Books:
+        """The zone as it stands, between closes."""
+        self._zone.expire(now := self._clock())
+        return await self._with_cells(self._zone.snapshot(now))
 
     async def wake(self, term: int) -> None:
         """Between closes, so that an idle AP is bidding again within one epoch of a need."""
         zone = self._zone
-        if (
-            self._cells
-            and self.in_step
-            and (cells := (await self.with_cells(zone.books(self._clock(), True))).cells)
-        ):
-            for ap, directive in zone.wake(cells, term, self._clock()).items():
+        if self._cells and self.is_in_step(term) and (cells := (await self.look()).cells):
+            woken = zone.occupancy.wake(cells, zone.bids.offers, term, zone.epoch, self._clock())
+            for ap, directive in woken.items():
                 self._publish(protocol.topic(zone.name, ap, "directive"), encode_directive(directive))
 
     async def catch_up(self, epoch: int, since_epoch: int = 0) -> None:
@@ -115,17 +133,35 @@ class Closer:
         age = await asyncio.to_thread(epochs.seconds_since_close, ledger, name, epoch)
         self._zone.restore(epoch, stored, self._clock() - age)
 
+    @contextmanager
+    def _doubting_on_failure(self) -> Iterator[None]:
+        """A write that failed or was cancelled may have taken effect all the same."""
+        try:
+            yield
+        except BaseException:
+            self._term_in_step = None
+            raise
+
+    async def _with_cells(self, books: Books) -> Books:
+        if self._cells is None or self._zone.cells is None:
+            return books
+        news = await asyncio.to_thread(self._cells.read)
+        cells = self._zone.cells.review(news, books.offers, books.needs, self._clock())
+        return dataclasses.replace(
+            books, cells=cells, directives=dict(self._zone.occupancy.handovers.directives)
+        )
+
     async def _attempt(self, term: int, books: Books) -> Plan:
         zone, rules = self._zone, self._settings.market
         standing = await self.admit(books)
         zone.members = list(standing.members)
-        if not self.in_step or standing.last_epoch != zone.epoch:
+        if not self.is_in_step(term) or standing.last_epoch != zone.epoch:
             await self.catch_up(standing.last_epoch)
-            self.in_step = True
+            self._term_in_step = term
             books = dataclasses.replace(
-                books, seating=zone.seating(books.now), lobby=zone.reception.lobby(books.now)
+                books, seating=zone.seating(books.now), lobby=zone.reception.waiting(books.now)
             )
-        books = await self.with_cells(books)
+        books = await self._with_cells(books)
         frozen = await asyncio.to_thread(freeze, books, standing, self._settings)
         await self._log_strangers(frozen.left_out, books)
         cleared, ground = await self._auctioneer.clear(
@@ -138,10 +174,8 @@ class Closer:
         cap, granted = rules.daily_cap_micros, [*plan.leases, *plan.welcomes]
         refused = refusals(term, books, frozen, standing, rules)
         async with self.committing:
-            bought = plan.cells.purchases if plan.cells else None
-            commit = (self._ledger, plan.summary, cleared.archive, granted, rules.grace, cap, bought)
             _, messages = await asyncio.gather(
-                asyncio.to_thread(epochs.commit_epoch, *commit),
+                self.commit(plan, cleared.archive),
                 asyncio.to_thread(_directive_messages, plan, refused),
             )
             zone.open_epoch(plan, books.now)
@@ -163,7 +197,7 @@ class Closer:
             ap: [r.bssid for r in books.offers[ap].bid.radios] for ap, why in new if why == "bssid-taken"
         }
         wanted = [bssid for bssids in named.values() for bssid in bssids]
-        holders = await asyncio.to_thread(registry.holders, self._ledger, wanted) if wanted else {}
+        holders = await self.holders(wanted) if wanted else {}
         for ap, reason in new:
             more: dict[str, object] = {}
             if taken := {b: holders[b] for b in named.get(ap, ()) if holders.get(b, ap) != ap}:
@@ -171,3 +205,6 @@ class Closer:
                 more = {"held_by": taken, "remedy": remedy}
             log.warning("ap_left_out", zone=self._zone.name, ap=ap, reason=reason, **more)
         self._strangers = strangers
+
+
+forward(__name__)

@@ -1,7 +1,6 @@
 """One zone's epoch loop: when to stand by, close and settle. Each of those has a module of its own."""
 
 import asyncio
-import gc
 import math
 import time
 import traceback
@@ -9,7 +8,6 @@ from collections.abc import Awaitable, Callable
 
 import structlog
 
-from controller.auction.collector import collector_paused
 from controller.exchange.announcing import announce
 from controller.exchange.backlog import Backlog
 from controller.exchange.clearing import Clearer, ClearingError
@@ -22,17 +20,16 @@ from controller.exchange.rules.award.relief import CellPlan
 from controller.exchange.rules.market.freeze import Books
 from controller.exchange.rules.reports.diagnosis import Diagnosis
 from controller.exchange.rules.zone import Zone
-from controller.exchange.settling import settle_due
 from controller.exchange.standby import Standby
 from controller.ledger.records.epochs import EpochSummary
 from controller.ledger.storage.database import ConflictError, Ledger, LedgerUnavailableError
 from controller.ledger.storage.terms import DeposedError
 from controller.messaging.connection import Connection
+from controller.moved import forward
 from controller.settings import Settings
 
 log = structlog.get_logger()
 
-COLLECT_EPOCHS = 50
 LEAST_STALL_SECONDS = 20.0
 """Compiling the search for a first large market can take nearly this long."""
 
@@ -89,7 +86,7 @@ class EpochLoop:
 
     async def look(self) -> Books:
         """The zone as it stands, for showing."""
-        return await self._closer.with_cells(self.zone.books(time.monotonic(), looking=True))
+        return await self._closer.look()
 
     async def run(self) -> None:
         await self._clearer.warm_up()
@@ -108,7 +105,7 @@ class EpochLoop:
             await asyncio.wait([task])
         self._clearer.close()
         if (term := self.leadership.term) is not None:
-            await self._guarded(self._settle(term))
+            await self._guarded(self._closer.settle(term))
 
     def _able(self) -> bool:
         return self._warm and self._broker.answering and self.stall is None
@@ -138,30 +135,26 @@ class EpochLoop:
         finally:
             leading.cancel()
             await asyncio.wait([leading])
-        self._closer.in_step, self._progress_at, self.diagnosis = False, math.inf, None
-        self.cell_plan = None
+        self._progress_at, self.diagnosis, self.cell_plan = math.inf, None, None
         self._metrics.clear_last_close(self.zone.name)
         if not leading.cancelled():
             leading.result()
 
     async def _lead(self, term: int) -> None:
         """The first close is at once: the last leader may have died with its directives unsent."""
-        async with self._standby.following:
-            self._closer.in_step = False
-        close_at, length = time.monotonic(), self._rules.epoch_seconds
+        async with self._standby.following:  # A read of the last leader's epoch may be under way.
+            close_at, length = time.monotonic(), self._rules.epoch_seconds
         while self.leadership.term == term:
             if not self._broker.connected:
                 await self._sit_out_broker(term)
                 close_at = time.monotonic()
                 continue
-            with collector_paused(), self.backlog.held(self._rules.deadline_seconds):
+            with self.backlog.held(self._rules.deadline_seconds):
                 await self._guarded(self._close(term), closing=True)
             await asyncio.sleep(close_at + length / 2 - time.monotonic())
             self._clearer.expect(len(self.zone.demand.needs))
             await self._guarded(self._closer.wake(term))
-            await self._guarded(self._settle(term))
-            if self.zone.epoch % COLLECT_EPOCHS == 0:
-                gc.collect()  # A small market seldom reaches the daemon's thresholds, which suit a city.
+            await self._guarded(self._closer.settle(term))
             # A late close starts a new rhythm. Catching up would cut the next leases short.
             close_at = max(close_at + length, time.monotonic())
             await asyncio.sleep(close_at - time.monotonic())
@@ -173,13 +166,12 @@ class EpochLoop:
             await asyncio.sleep(self.leadership.beat_seconds)
         await asyncio.sleep(self._rules.epoch_seconds / 2)
 
-    async def _guarded(self, work: Awaitable[None], closing: bool = False) -> None:
+    async def _guarded(self, work: Awaitable[object], closing: bool = False) -> None:
         try:
             await work
         except DeposedError:
             self.leadership.deposed()
         except (LedgerUnavailableError, ConflictError, ClearingError) as error:
-            self._closer.in_step = False
             cause = _CAUSES[type(error)]
             if cause == "ledger":
                 self._write_problem = str(error)
@@ -189,7 +181,6 @@ class EpochLoop:
                 self._log.error("settlement_postponed", cause=str(error))
         except Exception as error:
             # A bug that one market sets off must not stop the other zones. Its text could name a customer.
-            self._closer.in_step = False
             frames = "; ".join(f"{f.filename}:{f.lineno}" for f in traceback.extract_tb(error.__traceback__))
             self._fail("clearing", f"unexpected {type(error).__name__} at {frames}")
 
@@ -198,7 +189,7 @@ class EpochLoop:
         self._log.error("epoch_not_leased", cause=detail)
 
     async def _close(self, term: int) -> None:
-        books = self.zone.books(time.monotonic())
+        books = self.zone.end_bidding(time.monotonic())
         plan = await self._closer.close(term, books)
         self._write_problem, self._progress_at, self.cell_plan = None, time.monotonic(), plan.cells
         self.on_caught_up()
@@ -220,6 +211,5 @@ class EpochLoop:
             self._metrics.record_diagnosis(summary, diagnosis)
         self.on_epoch(summary)
 
-    async def _settle(self, term: int) -> None:
-        if self._closer.in_step:
-            await settle_due(self.zone, term, self._settings, self._ledger, self._metrics)
+
+forward(__name__)

@@ -53,7 +53,7 @@ async def settle_due(
         paid += settled
     metrics.record_failing(zone.name, paid)
     await asyncio.to_thread(
-        epochs.expire_markets, ledger, zone.name, settings.ledger.keep_markets_hours * 3600, EXPIRE_BYTES
+        epochs.compact, ledger, zone.name, settings.ledger.keep_markets_hours * 3600, EXPIRE_BYTES
     )
     await asyncio.to_thread(ledger.checkpoint)
     return paid

@@ -30,13 +30,13 @@ class Standby:
     async def follow(self, afresh: bool = False) -> None:
         zone, leadership = self._zone, self._leadership
         async with self.following:
-            if leadership.problem and not self._closer.in_step:
+            if leadership.problem and not self._closer.is_in_step(leadership.term):
                 raise LedgerUnavailableError(leadership.problem)
             pulse = leadership.pulse
             if afresh and leadership.term is None:
                 pulse = await asyncio.to_thread(terms.read_pulse, self._ledger, zone.name)
             if pulse and pulse.epoch > zone.epoch and leadership.term is None:
-                zone.books(time.monotonic())
+                zone.end_bidding(time.monotonic())
                 await self._closer.catch_up(pulse.epoch)
                 self._on_caught_up()
 
@@ -51,6 +51,6 @@ class Standby:
         while broker.seconds_since_first_connected() < 0.75 * epoch_seconds:
             await self.turn()
         with suppress(LedgerUnavailableError):
-            await self._closer.admit(self._zone.books(time.monotonic()))
+            await self._closer.admit(self._zone.end_bidding(time.monotonic()))
         while broker.seconds_since_first_connected() < epoch_seconds:
             await self.turn()

@@ -1,7 +1,6 @@
 """A child process that runs functions. It is replaced when it dies, freezes or its caller stops waiting."""
 
 import asyncio
-import gc
 import multiprocessing
 import os
 import signal
@@ -14,6 +13,8 @@ from contextlib import suppress
 from typing import TypeVar, TypeVarTuple
 
 import psutil
+
+from controller.garbage import collect_less_often
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -73,7 +74,7 @@ def become_child() -> None:
     """End when the parent says so or dies, and not on a signal that was sent to the whole group."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    gc.set_threshold(200_000)
+    collect_less_often()
 
     def die_with_parent() -> None:
         if parent := multiprocessing.parent_process():

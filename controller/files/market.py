@@ -4,17 +4,15 @@ import json
 from collections import Counter
 from collections.abc import Mapping
 from itertools import compress, repeat
-from operator import attrgetter
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated, Any, Literal, NotRequired
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict  # pydantic rejects typing's before Python 3.12
 
-from controller.auction.collector import collector_paused
 from controller.auction.columns import LinkColumns
 from controller.auction.market import (
     DEFAULT_RADIO,
@@ -90,13 +88,6 @@ class _Link(TypedDict):
     radio: NotRequired[str | None]
 
 
-class _QuickLink(msgspec.Struct, gc=False):
-    customer: str
-    ap: str
-    rate_mbps: Annotated[float, msgspec.Meta(ge=0, le=1e15)]
-    radio: str | None = None
-
-
 class _Market(TypedDict):
     format: NotRequired[Literal[1]]
     gain: _Amount
@@ -134,9 +125,8 @@ def read_market(path: Path | str, columns: bool = False) -> Market:
         raise InputError(f"{path}: {error}") from error
 
 
-@collector_paused()
 def parse_market(text: str, columns: bool = False) -> Market:
-    document, entries = _read(text)
+    document = _validated(_decoded(text))
     aps = [
         AccessPoint(
             ap["id"],
@@ -169,7 +159,7 @@ def parse_market(text: str, columns: bool = False) -> Market:
     _refuse_repeats("customer", [customer.id for customer in customers])
     sectors = [_sector(entry) for entry in document.get("sectors") or ()]
     _refuse_repeats("sector", [sector.id for sector in sectors])
-    table = _links(entries, aps, customers)
+    table = _links(document["links"], aps, customers)
     links = table if columns else list(table)
     return Market(
         document["gain"],
@@ -249,18 +239,6 @@ def _on_radio(fields: dict[str, object], radio: str) -> dict[str, object]:
     return fields
 
 
-def _read(text: str) -> tuple[_Market, list[_QuickLink]]:
-    """msgspec reads the links, which are most of a file. What it refuses is read again, to say why."""
-    try:
-        parts = msgspec.json.decode(text, type=dict[str, msgspec.Raw])
-        links = msgspec.json.decode(parts.pop("links", b""), type=list[_QuickLink])
-        rest = {name: msgspec.json.decode(part) for name, part in parts.items()}
-    except (msgspec.DecodeError, RecursionError, UnicodeError):
-        document = _validated(_decoded(text))
-        return document, [_QuickLink(**link) for link in document["links"]]
-    return _validated(rest | {"links": []}), links
-
-
 def _decoded(text: str) -> object:
     if not text.strip():
         raise InputError("the file is empty")
@@ -308,7 +286,7 @@ def _refuse_repeats(kind: str, names: list[str]) -> None:
         raise InputError(f"{kind} {name[:80]!r}: id is repeated")
 
 
-def _links(entries: list[_QuickLink], aps: list[AccessPoint], customers: list[Customer]) -> LinkColumns:
+def _links(entries: list[_Link], aps: list[AccessPoint], customers: list[Customer]) -> LinkColumns:
     radios = [(ap.id, name) for ap in aps for name in ap.radios]
     number_of = {radio: n for n, radio in enumerate(radios)}
     usual = {ap: n for n, (ap, _) in enumerate(radios)}
@@ -316,17 +294,17 @@ def _links(entries: list[_QuickLink], aps: list[AccessPoint], customers: list[Cu
     customer_number = {customer.id: n for n, customer in enumerate(customers)}
 
     def column(field: str, numbers: Mapping[str, int]) -> NDArray[np.intp]:
-        names = map(attrgetter(field), entries)
+        names = map(itemgetter(field), entries)
         return np.fromiter(map(numbers.get, names, repeat(-1)), np.intp, len(entries))
 
     customer, radio = column("customer", customer_number), column("ap", usual)
-    for position, link in compress(enumerate(entries), map(attrgetter("radio"), entries)):
-        radio[position] = number_of.get((link.ap, link.radio or ""), -1)
+    for position, link in compress(enumerate(entries), (link.get("radio") for link in entries)):
+        radio[position] = number_of.get((link["ap"], link["radio"] or ""), -1)
     is_first = np.zeros(len(entries), bool)
     is_first[np.unique(customer * (len(radios) + 1) + radio, return_index=True)[1]] = True
     for position in np.flatnonzero((customer < 0) | (radio < 0) | ~is_first)[:1].tolist():
         link = entries[position]
-        if (ap := next((ap for ap in aps if ap.id == link.ap), None)) is None:
+        if (ap := next((ap for ap in aps if ap.id == link["ap"]), None)) is None:
             fault = "ap is not the id of any AP"
         elif customer[position] < 0:
             fault = "customer is not the id of any customer"
@@ -334,6 +312,6 @@ def _links(entries: list[_QuickLink], aps: list[AccessPoint], customers: list[Cu
             fault = f"radio must be one of that AP's radios, {list(ap.radios)}"
         else:
             fault = "it is repeated"
-        raise InputError(f"{_subject('links', position, msgspec.structs.asdict(link))}: {fault}")
-    rates = np.fromiter(map(attrgetter("rate_mbps"), entries), float, len(entries))
+        raise InputError(f"{_subject('links', position, link)}: {fault}")
+    rates = np.fromiter(map(itemgetter("rate_mbps"), entries), float, len(entries))
     return LinkColumns(list(customer_number), radios, customer, radio, rates)

@@ -2,7 +2,6 @@
 
 import asyncio
 import fcntl
-import gc
 import secrets
 import shutil
 import signal
@@ -104,8 +103,6 @@ class Gateway:
             self._kernel.build(self._access.routes())
             listener = self._listen_for_dhcp()
             failed_start.pop_all()
-        gc.freeze()
-        gc.set_threshold(50_000)
         register = self._access.register
         log.info("started", adopted=adopted, peers=len(register.links), guests=len(register.open))
         with listener:

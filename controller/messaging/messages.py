@@ -3,17 +3,14 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Annotated, Literal, TypeVar
 
 from pydantic import Field, TypeAdapter, ValidationError, with_config
 
 from ap_agent import protocol
 from ap_agent.protocol import MAX_MBPS, MAX_MESSAGE_BYTES, Bid, Directive, Report
-from controller.auction.records import record
 from controller.files import InputError
 from controller.files.demand import DEMAND, FINITE, Demand, DemandBatch, Label, first_problem
-from controller.messaging.mirror import quick_reader
 
 T = TypeVar("T")
 
@@ -71,7 +68,7 @@ class ObservationBatch:
     observations: tuple[Observation, ...]
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Placement:
     """Where a customer belongs. With no AP, it belongs on cellular."""
 
@@ -81,7 +78,7 @@ class Placement:
     demand_mbps: float | None = None
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Welcome:
     """What an AP says that it did for a newcomer between the last two closes."""
 
@@ -138,8 +135,12 @@ def parse(kind: TypeAdapter[T], payload: bytes) -> T:
         raise RefusedError("malformed", first_problem(error.errors(include_input=False))) from None
 
 
-read_bid = quick_reader(Bid, partial(parse, BID), MAX_MESSAGE_BYTES)
-read_report = quick_reader(Report, partial(parse, REPORT), MAX_MESSAGE_BYTES)
+def read_bid(payload: bytes) -> Bid:
+    return parse(BID, payload)
+
+
+def read_report(payload: bytes) -> Report:
+    return parse(REPORT, payload)
 
 
 def encode_directive(directive: Directive) -> bytes:

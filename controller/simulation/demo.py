@@ -1,7 +1,6 @@
 """The whole market on one machine: the broker and the fleet each in a process, and the controller here."""
 
 import asyncio
-import gc
 import multiprocessing
 import socket
 import tempfile
@@ -164,7 +163,6 @@ def _fleet_process(parent: Connection, settings: Settings, demo: Demo) -> None:
     fleet = Fleet(city, ZONE, demo.epoch_seconds, settings.broker)
     if settings.cells:
         _add_a_cell(fleet, demo, settings.cells)
-    gc.freeze()
     parent.send("ready")
     parent.recv()
     asyncio.run(fleet.run())

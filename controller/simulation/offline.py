@@ -13,7 +13,6 @@ from controller.exchange.closing import Closer
 from controller.exchange.metrics import Metrics
 from controller.exchange.rules.award.plan import Plan
 from controller.exchange.rules.zone import Zone
-from controller.exchange.settling import settle_due
 from controller.ledger.records.settlement import Settlement
 from controller.ledger.storage import terms
 from controller.ledger.storage.database import Ledger
@@ -40,7 +39,7 @@ class _ClearsHere:
 class OfflineMarket:
     def __init__(self, city: City, settings: Settings, ledger: Ledger, delay_seconds: float = 0.0) -> None:
         """`delay_seconds` is how long a message takes, and an agent to notice a station."""
-        self.city, self._settings, self._ledger = city, settings, ledger
+        self.city, self._settings = city, settings
         self._scheduler, self._delay_seconds = city.scheduler, delay_seconds
         self.metrics = Metrics(settings)
         self.zone = zone = Zone(settings.zones[0], settings, self.metrics)
@@ -75,10 +74,10 @@ class OfflineMarket:
             self.city.step()
         self._scheduler.run_until(began + seconds / 2)
         await self._closer.wake(self._term)
-        if self._closer.in_step:
-            self.on_settled(await settle_due(zone, self._term, self._settings, self._ledger, self.metrics))
+        if self._closer.is_in_step(self._term):
+            self.on_settled(await self._closer.settle(self._term))
         self._scheduler.run_until(began + seconds)
-        plan = await self._closer.close(self._term, zone.books(self.now))
+        plan = await self._closer.close(self._term, zone.end_bidding(self.now))
         if self._gateway:
             self._gateway.answer(plan.summary.epoch, plan.roster)
         self._scheduler.run_until(self.now)

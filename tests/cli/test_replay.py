@@ -53,7 +53,7 @@ def test_a_changed_lease_an_expired_market_and_a_missing_epoch_are_errors(replay
         db.execute(text("UPDATE leases SET amount_micros = amount_micros + 1 WHERE epoch = 5"))
     assert (replay(5).exit_code, "the leases do not match" in replay(5).output) == (1, True)
     assert "its last is 5" in replay(9).output
-    epochs.expire_markets(ledger, "north", -1)
+    epochs.compact(ledger, "north", -1)
     assert "has expired" in replay(3).output
 
 

@@ -108,7 +108,7 @@ def test_what_cannot_be_done_is_explained(town, tmp_path):
         db.execute(text("DELETE FROM markets WHERE epoch = 3"))
     partial = airlease("what-if", "--no-best-price", "--gain", 1, "--config", config).output
     assert ("epochs 4 to 7" in partial, "3 epochs are left out" in partial) == (True, True)
-    epochs.expire_markets(town.ledger, "north", -1)
+    epochs.compact(town.ledger, "north", -1)
     assert "all 7 epochs have expired" in airlease("what-if", "--config", config).output
 
 

@@ -1,16 +1,32 @@
-"""Whole epochs on made-up time, with no broker or database."""
+"""Whole epochs through the real close, on simulated time and with no broker or database."""
 
+import asyncio
 import itertools
 
 from ap_agent.protocol import Account, Report, Usage
 from controller.exchange.clearing import clear_here
+from controller.exchange.closing import Closer
 from controller.exchange.metrics import Metrics
-from controller.exchange.rules.award.plan import Groundwork, make_plan
-from controller.exchange.rules.market.freeze import freeze
 from controller.exchange.rules.zone import Zone
 from controller.ledger.records.epochs import Standing
 from controller.ledger.records.members import Member
 from tests.support.examples import bid, bssid, demand, radio, settings
+
+
+class CloserWithoutLedger(Closer):
+    """The daemon's close, but for its reads and writes. The test says what the ledger holds."""
+
+    async def admit(self, books):
+        return self.standing
+
+    async def holders(self, bssids):
+        return {bssid: ap for ap, member in self.standing.members.items() for bssid in member.bssids}
+
+    async def catch_up(self, epoch):
+        assert epoch == self.standing.last_epoch
+
+    async def commit(self, plan, archive):
+        assert plan.summary.epoch == self.standing.last_epoch + 1
 
 
 class Desk:
@@ -22,6 +38,9 @@ class Desk:
         self.members = {f"ap{n}": Member("owner", bssids=(bssid(n),)) for n in range(1, 10)}
         self.forcing = ()
         self.now, self._sequence = 0, itertools.count(1)
+        self._closer = CloserWithoutLedger(
+            self.zone, self.settings, None, self.metrics, self, lambda *_: None, lambda: self.now
+        )
 
     def bid(self, n, hears, at=20, price=1):
         radios = (radio(n, forces_moves=n in self.forcing),)
@@ -32,23 +51,12 @@ class Desk:
         for n, price in enumerate(prices, 1):
             self.bid(n, hears[n - 1] if hears else [1], price=price)
         self.now += 30
-        books, standing = (
-            self.zone.books(self.now),
-            Standing(self.zone.epoch, paused, spent, self.members, elsewhere),
-        )
-        self.frozen = freeze(books, standing, self.settings)
-        cleared = clear_here(self.frozen.market, self.frozen.left_out, self.settings.market.mechanism)
-        plan = make_plan(
-            "default",
-            1,
-            Groundwork(books, self.frozen),
-            standing,
-            cleared,
-            self.zone.oldest_unsettled(),
-            self.settings.market,
-        )
-        self.zone.open_epoch(plan, self.now)
-        return plan
+        self._closer.standing = Standing(self.zone.epoch, paused, spent, self.members, elsewhere)
+        return asyncio.run(self._closer.close(1, self.zone.end_bidding(self.now)))
+
+    async def clear(self, market, left_out, meanwhile):
+        self.market, self.left_out = market, left_out
+        return clear_here(market, left_out, self.settings.market.mechanism), meanwhile()
 
     def report(self, ap, epoch, held=0, connected=False, final=False, term=1, octets=0):
         account = Account(term, epoch, held, 10, (Usage(connected, held * connected, octets),), final)

@@ -82,13 +82,13 @@ class Town:
             account = Account(lease.term, lease.epoch, 30, 10, usages, True)
             self.zone.take_report(lease.ap, Report("boot", next(self._sequence), (account,)), self.now)
         self.now += 15
-        if self.closer.in_step:
+        if self.closer.is_in_step(self.term):
             asyncio.run(settle_due(self.zone, self.term, self.settings, self.ledger, self.metrics))
         for n, price in enumerate(prices, 1):
             self.bid(n, price)
         self.now += 15
         self.sent = {}
-        self.plan = asyncio.run(self.closer.close(self.term, self.zone.books(self.now)))
+        self.plan = asyncio.run(self.closer.close(self.term, self.zone.end_bidding(self.now)))
         return {lease.ap: round(lease.amount_micros * 120 / 1e6, 3) for lease in self.plan.leases}
 
     def sector(self, name="a"):

@@ -22,7 +22,7 @@ def diagnosed(bids, customers=1, market=None, books=None, standing=None, drained
     desk.members["ap1"] = replace(desk.members["ap1"], drained=drained)
     for n, (price, hears) in enumerate(bids, 1):
         desk.bid(n, hears, price=price)
-    books = replace(desk.zone.books(30), **books or {})
+    books = replace(desk.zone.end_bidding(30), **books or {})
     standing = replace(Standing(0, False, 0, desk.members, frozenset()), **standing or {})
     frozen = freeze(books, standing, desk.settings)
     return diagnose(books, standing, frozen, clear(frozen.market), 30)
@@ -59,7 +59,6 @@ def test_the_figures_reach_the_metrics_and_leave_with_the_lead():
     desk = Desk(2)
     for prices in ((1, 2), (9, 1)):
         summary = desk.close(*prices).summary
-        desk.metrics.record_epoch(summary, [], 0)
     desk.metrics.record_diagnosis(summary, diagnosed([(1, [1])], 2))
     short = settle(lease(), delivered(held_seconds=15, carried_bytes=700))
     desk.metrics.record_settlement("default", short)
@@ -115,7 +114,7 @@ def test_looking_at_a_zone_does_not_make_a_walker():
         for at, here in enumerate((1, 2, 3), 1):
             for n in (1, 2, 3):
                 desk.bid(n, [1] if n == here else [], at=at)
-            desk.zone.books(at, looking)
-        return bool(desk.zone.books(4).walkers)
+            (desk.zone.snapshot if looking else desk.zone.end_bidding)(at)
+        return bool(desk.zone.end_bidding(4).walkers)
 
     assert (is_walker(looking=False), is_walker(looking=True)) == (True, False)

@@ -132,7 +132,7 @@ def test_who_is_left_out(change, reason, is_told):
     desk = Desk()
     desk.members["ap1"] = dataclasses.replace(desk.members["ap1"], **change)
     plan = desk.close(1, 2)
-    assert (list(amounts(plan)), desk.frozen.left_out, "ap1" in plan.directives) == (
+    assert (list(amounts(plan)), desk.left_out, "ap1" in plan.directives) == (
         ["ap2"],
         {"ap1": reason},
         is_told,
@@ -143,7 +143,7 @@ def test_distrust_discounts_capacity_and_pay():
     desk = Desk()
     desk.members["ap1"] = dataclasses.replace(desk.members["ap1"], reputation=Reputation(0.25, 1))
     assert amounts(desk.close(1.2, 2.4)) == {"ap1": 15_000}
-    assert desk.frozen.market.aps[0].capacity_mbps == 7.5
+    assert desk.market.aps[0].capacity_mbps == 7.5
 
 
 def test_a_penalty_takes_more_off_the_pay_and_nothing_more_off_the_capacity():
@@ -151,7 +151,7 @@ def test_a_penalty_takes_more_off_the_pay_and_nothing_more_off_the_capacity():
     desk.members["ap1"] = dataclasses.replace(desk.members["ap1"], reputation=Reputation(0.1, 1))
     desk.members["ap3"] = dataclasses.replace(desk.members["ap3"], reputation=Reputation(0.03, 1))
     assert amounts(desk.close(1.2, 2.4, 9)) == {"ap1": 15_200}
-    assert [(ap.capacity_mbps, round(ap.advantage, 2)) for ap in desk.frozen.market.aps] == [
+    assert [(ap.capacity_mbps, round(ap.advantage, 2)) for ap in desk.market.aps] == [
         (9, -0.24),
         (10, 0),
         (9.7, -0.03),

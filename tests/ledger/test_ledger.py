@@ -179,7 +179,7 @@ def test_markets_expire_and_payments_do_not(dated):
     commit(dated, 1, [lease()])
     dated.time += 7200
     commit(dated, 2, [lease(2)])
-    epochs.expire_markets(dated, "north", 3600)
+    epochs.compact(dated, "north", 3600)
     assert [epochs.read_archive(dated, "north", epoch) for epoch in (1, 2)] == [None, b"archive"]
     assert len(leases.read_leases(dated, "north", [1, 2])) == 2
 
@@ -192,7 +192,7 @@ def test_a_backlog_of_markets_expires_a_little_at_a_time(dated):
     dated.checkpoint()
     left = []
     for most_bytes in (3_000_000, 10, 10**9):
-        epochs.expire_markets(dated, "north", 3600, most_bytes)
+        epochs.compact(dated, "north", 3600, most_bytes)
         left.append([n for n in range(1, 13) if epochs.read_archive(dated, "north", n)])
     assert left == [list(range(4, 13)), list(range(6, 13)), []]
 

@@ -154,7 +154,7 @@ def test_thinned_markets_are_small_come_back_exactly_and_expire_from_the_oldest(
     last = WHOLE_EVERY + 3
     for epoch in range(1, last + 1):
         commit(dated, epoch, [], archive=packed(market_at(epoch)))
-        epochs.expire_markets(dated, "north", 30 * (last - 2))
+        epochs.compact(dated, "north", 30 * (last - 2))
         dated.time += 30
     assert read_market(dated, "north", 1) is None
     assert all(read_market(dated, "north", epoch) == market_at(epoch) for epoch in range(2, last + 1))

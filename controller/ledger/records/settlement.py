@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from ap_agent.protocol import MICROS, TUNNEL_DOWN
-from controller.auction.records import record
 
 # Shares from here up count as whole: message delays blur a lease's edges, and headers eat into a rate.
 WHOLE_TIME = 0.9
@@ -21,7 +20,7 @@ NOTHING_WEIGHT = 4.0
 REASONS = ("delivered", "cut-short", "capacity-short", "observed-short", "vanished", "unacknowledged")
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Seat:
     """One customer's place in a lease."""
 
@@ -48,7 +47,7 @@ class Seat:
         return self.declared_mbps or self.demand_mbps
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Lease:
     term: int
     epoch: int
@@ -94,7 +93,7 @@ class GatewayView:
     """The seats whose customers were not signed in at this AP, then or just before."""
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Evidence:
     """The AP's latest account of a lease, and what the operator saw from the customers' side."""
 
@@ -128,7 +127,7 @@ class Evidence:
         )
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Settlement:
     epoch: int
     ap: str

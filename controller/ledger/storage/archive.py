@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from controller.auction.collector import collector_paused
 from controller.auction.columns import LinkColumns
 from controller.auction.market import (
     AccessPoint,
@@ -130,7 +129,6 @@ def begin_archive(market: Market, left_out: Mapping[str, str]) -> Callable[[Outc
     return finish
 
 
-@collector_paused()
 def unpack(packed: bytes) -> Archive:
     if not packed.startswith(market_tables.WHOLE):
         return _from_json(packed)

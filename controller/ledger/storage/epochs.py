@@ -90,8 +90,8 @@ def _place(db: Connection, zone: str, customers: set[str], now: float) -> None:
     insert_all(db, placements, ["customer", "zone"], [(new, zone) for new in sorted(customers - before)])
 
 
-def expire_markets(ledger: Ledger, zone: str, keep_seconds: float, most_bytes: float = math.inf) -> None:
-    """And shrink what stays: thin the last market and pack settled epochs. Each is a short transaction."""
+def compact(ledger: Ledger, zone: str, keep_seconds: float, most_bytes: float = math.inf) -> None:
+    """Delete old markets, thin the last one, and pack settled epochs. Each is a short transaction."""
     stored_markets.expire(ledger, zone, keep_seconds, most_bytes)
     stored_markets.thin(ledger, zone)
     packing.pack(ledger, zone)

@@ -7,7 +7,6 @@ from dataclasses import astuple, fields, replace
 import numpy as np
 from sqlalchemy import Connection, Table, select, union_all
 
-from controller.auction.collector import collector_paused
 from controller.ledger.records.epochs import LeaseKey, LeaseRecord
 from controller.ledger.records.settlement import Evidence, Lease, Settlement
 from controller.ledger.records.trust import Reputation
@@ -38,7 +37,6 @@ def insert_leases(db: Connection, zone: str, granted: Sequence[Lease]) -> None:
         insert_all(db, details, (*_KEY, "lease"), whole)
 
 
-@collector_paused()
 def read_open_leases(ledger: Ledger, zone: str, since_epoch: int = 0) -> list[tuple[Lease, Evidence]]:
     """With the open welcomes."""
     queries = (

@@ -3,21 +3,20 @@
 import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from typing import Any
 
 from ap_agent.protocol import Bid, Sighting, Station
 from controller.auction.market import Link
-from controller.auction.records import record
 from controller.files.demand import Heard
 from controller.messaging.messages import RefusedError
-from controller.messaging.mirror import replace
 
 BID_LIFE_EPOCHS = 2
 """One lost bid is forgiven."""
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class BeaconReports(Sequence[tuple[str, Sighting]]):
     """Each line with its customer, packed: a close would spend longer finding the objects than using them."""
 
@@ -49,7 +48,7 @@ class BeaconReports(Sequence[tuple[str, Sighting]]):
         return tuple(self)[index]
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Offer:
     bid: Bid
     """Without its stations."""
@@ -61,6 +60,8 @@ class Offer:
     """Customers' beacon reports."""
     received_at: float
     earlier_boot_id: str | None = None
+    newcomers: tuple[Station, ...] = ()
+    """The stations that it serves under welcomes."""
 
     def relays(self, customer: str, bssid: str) -> bool:
         """Whether it passed on a beacon report of this customer's that names this BSSID."""
@@ -77,7 +78,7 @@ class BidBook:
         """By whether the bid is a heartbeat."""
         self.offers: dict[str, Offer] = {}
 
-    def enter(self, ap: str, bid: Bid, customer_of: Callable[[Station], str | None], now: float) -> None:
+    def enter(self, ap: str, bid: Bid, customer_of: Callable[[Station], str | None], now: float) -> Offer:
         if bid.currency not in (None, self._currency):
             raise RefusedError("currency", f"the price is in {bid.currency}, not {self._currency}")
         radios = {radio.name for radio in bid.radios}
@@ -105,7 +106,9 @@ class BidBook:
             BeaconReports.of([(customer, station.hears) for customer, station in known if station.hears]),
             now,
             earlier_boot_id,
+            tuple(station for station in bid.stations if station.welcomed_seconds is not None),
         )
+        return self.offers[ap]
 
     def expire(self, now: float) -> None:
         self.offers = {

@@ -3,10 +3,9 @@
 import hashlib
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ap_agent.protocol import Station
-from controller.auction.records import record
 from controller.files.demand import Demand
 from controller.messaging.messages import RefusedError
 from controller.messaging.tunnels import is_gateways
@@ -24,7 +23,7 @@ WITHDRAWAL_SECONDS = 86_400
 EMPTY_SECTOR_SECONDS = 86_400
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Need:
     demand: Demand
     received_at: float

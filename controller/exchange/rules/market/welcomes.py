@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from ap_agent.protocol import MICROS, WelcomeTerms
-from controller.auction.records import record
 from controller.exchange.rules.intake.book import Offer
 from controller.exchange.rules.service.reception import Lobby
 from controller.ledger.records.settlement import Seat, micros_for
@@ -16,7 +15,7 @@ LONGEST_EPOCHS = 3
 """A welcome ends at the first close that knows of it. This bounds one whose messages were lost."""
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Welcomed:
     """One AP's welcomes since the last close."""
 

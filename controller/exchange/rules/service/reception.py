@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from ap_agent.protocol import MAX_DISMISSALS, MAX_GUESTS, Dismissal, Station
-from controller.auction.records import record
 from controller.exchange.rules.backoff import Backoffs
 from controller.ledger.records.settlement import micros_for
 from controller.settings import Settings
@@ -20,7 +19,7 @@ Verdict = Literal["welcomed", "stranger", "resting", "customer-limit", "ap-limit
 _HOUR_SECONDS = 3600
 
 
-@record
+@dataclass(frozen=True, slots=True)
 class Visit:
     """One customer's welcome at one AP, on the controller's clock."""
 
@@ -135,9 +134,7 @@ class Reception:
         """Customers, each with an AP that it was told to stay away from. No lease should await it there."""
         return {(name, ap) for name, aps in self._shunned.items() for ap in aps}
 
-    def lobby(self, now: float) -> Lobby:
-        """Forget what has lapsed, and return the rest."""
-        self._expire(now)
+    def waiting(self, now: float) -> Lobby:
         visits = sorted(
             (v for own in self._visits.values() for v in own.values()), key=lambda v: v.arrived_at
         )
@@ -201,7 +198,7 @@ class Reception:
         if len(dismissed) > MAX_DISMISSALS:
             del dismissed[next(iter(dismissed))]
 
-    def _expire(self, now: float) -> None:
+    def expire(self, now: float) -> None:
         for dismissed in self._dismissed.values():
             for name, station in dismissed.values():
                 if self._customer_of(station) not in (None, name):  # Its demand has come since.

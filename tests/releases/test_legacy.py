@@ -1,13 +1,18 @@
-"""The quick readers must give what pydantic gives, or refuse what it refuses."""
+"""Released names that the product no longer uses still do what they did."""
 
 import dataclasses
+import gc
 import json
+from functools import partial
 
 import pytest
 
 from ap_agent import protocol
 from ap_agent.protocol import Account, NearbyBss, Report, Sighting, Station, Steering, Usage
-from controller.messaging.messages import BID, REPORT, RefusedError, parse, read_bid, read_report
+from controller.legacy.collector import collector_paused
+from controller.legacy.mirror import quick_reader
+from controller.messaging.messages import BID, REPORT, RefusedError, parse
+from tests.exchange.desk import Desk
 from tests.support.examples import bid, bssid, mac, radio
 
 STATION = Station(mac(1), "radio0", 5.5, True, "é@realm", (Sighting(bssid(2), -70.5),), 1.5)
@@ -21,10 +26,9 @@ EXTRAS = {
 }
 ACCOUNT = Account(1, 2, 3.5, 4.5, (Usage(True, 1.5, 10, 20),), True, "paused", 1.5)
 CASES = {
-    "bid": (bid(1, 0.1, [STATION], radios=(RADIO,), **EXTRAS), read_bid, BID),
+    "bid": (bid(1, 0.1, [STATION], radios=(RADIO,), **EXTRAS), BID),
     "report": (
         Report("boot", 1, (ACCOUNT,), (Steering(bssid(2), "forced"),), (ACCOUNT,)),
-        read_report,
         REPORT,
     ),
 }
@@ -63,10 +67,27 @@ def verdict(read, payload):
 
 @pytest.mark.parametrize("kind", CASES)
 def test_a_quick_reader_agrees_with_pydantic(kind):
-    message, quickly, adapter = CASES[kind]
+    message, adapter = CASES[kind]
+    quickly = quick_reader(type(message), partial(parse, adapter), protocol.MAX_MESSAGE_BYTES)
     whole = protocol.encode(message)
     assert type(quickly(whole)) is not type(message), "it took the slow way"
     payloads = [json.dumps(document).encode() for document in spoilt(json.loads(whole))]
     payloads += [whole[:-1], whole + b"x", whole.replace(b"boot", b"\xff"), whole + b" " * 300_000, b""]
     for payload in payloads:
         assert verdict(quickly, payload) == verdict(lambda p: parse(adapter, p), payload), payload[:600]
+
+
+def test_the_collector_is_left_as_it_was_found_even_after_an_error():
+    with pytest.raises(KeyError), collector_paused():
+        with collector_paused():
+            pass
+        assert not gc.isenabled()
+        raise KeyError
+    assert gc.isenabled()
+
+
+def test_a_zones_books_still_leave_out_what_has_lapsed():
+    desk = Desk()
+    desk.bid(1, [1], at=0)
+    with pytest.warns(DeprecationWarning, match="Zone.books"):
+        assert [list(desk.zone.books(at, looking=True).offers) for at in (1, 999)] == [["ap1"], []]
