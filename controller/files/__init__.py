@@ -1,5 +1,6 @@
 """Files as people save them, read into plain data."""
 
+import lazy_loader
 
-class InputError(ValueError):
-    """Something that a user supplied is wrong. The text says what and where, and is fit to print."""
+# The public names are in __init__.pyi. Each loads on first use, with only the libraries that it needs.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,1 +1,6 @@
 """Markets that are made up: scenarios for the auctions, and a city of real agents on simulated radios."""
+
+import lazy_loader
+
+# The public names are in __init__.pyi. Each loads on first use, with only the libraries that it needs.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

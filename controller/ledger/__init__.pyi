@@ -1,0 +1,9 @@
+from .analysis.history import find_period as find_period
+from .analysis.history import read_markets as read_markets
+from .billing.balance import imbalances as imbalances
+from .billing.lines import Line as Line
+from .billing.statements import statement as statement
+from .records.epochs import EpochSummary as EpochSummary
+from .storage.database import Ledger as Ledger
+from .storage.epochs import read_epochs as read_epochs
+from .storage.offload import read_returns as read_returns
