@@ -5,7 +5,7 @@ import sys
 
 NAMES = (
     *("auction", "sectors", "agent", "phones", "moves", "posted_price", "cheating", "cells"),
-    *("city", "failover", "zones", "controller", "books", "gateway"),
+    *("city", "idle", "failover", "zones", "controller", "books", "gateway"),
 )
 
 missed = [name for name in NAMES if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]

@@ -45,8 +45,8 @@ class Crowd:
         self.city, self._seconds, self._rng = city, epoch_seconds, random.Random(7)
         self._points = {home.ap: Point(home, zone_of(home)) for home in city.homes}
         self._point_of = {point.home.router: point for point in self._points.values()}
-        self._phones = {walker.phone.mac: walker.phone for walker in city.walkers}
-        self._reporting = {mac for mac in self._phones if self._rng.random() < SHARE_WITH_80211K}
+        self._phones, self._reporting = {}, set()
+        self._meet(city.walkers)
         self._at, self._resting_until, self._told = {}, defaultdict(float), {}
         self._scheduler, self._tick = defaultdict(list), 0
         topics = [protocol.topic(zone, "+", "directive") for zone in {p.zone for p in self._points.values()}]
@@ -56,6 +56,22 @@ class Crowd:
 
     def served(self):
         return len(self._at)
+
+    def add_customers(self, walkers):
+        """From any thread."""
+
+        def add(_):
+            self._meet(walkers)
+            self.city.walkers += walkers
+            self._send_demand(walkers)
+
+        self._later(1 / 30, add, None)
+
+    def _meet(self, walkers):
+        for walker in walkers:
+            self._phones[walker.phone.mac] = walker.phone
+            if self._rng.random() < SHARE_WITH_80211K:
+                self._reporting.add(walker.phone.mac)
 
     async def run(self):
         async with asyncio.TaskGroup() as tasks:
@@ -138,11 +154,16 @@ class Crowd:
             if dismissal["mac"] in point.here:
                 self._move(dismissal["mac"], None)
                 self._resting_until[dismissal["mac"]] = now + dismissal["seconds"]
-        is_new = directive["epoch"] > point.directive["epoch"]
+        is_new, was_idle = directive["epoch"] > point.directive["epoch"], point.directive.get("idle_seconds")
         point.directive = directive
         if is_new:
             self._begin_epoch(point, directive, now)
             self.on_directive(point)
+        if idle_seconds := directive.get("idle_seconds"):
+            if not was_idle:  # The heartbeats are spread, as those of APs that have idled for hours are.
+                self._bid_within(point, 0, idle_seconds / self._seconds)
+        elif is_new or was_idle:
+            self._bid_within(point, 0.1, 0.6)
 
     def _begin_epoch(self, point, directive, now):
         start = point.sent_at[directive["bid_sequence"]] + directive["bid_age_seconds"]
@@ -166,7 +187,6 @@ class Crowd:
         if not point.here.issuperset(guests):
             self._later(1 / 30, self._arrive, point)
         self._report(point)
-        self._bid_within(point, 0.1, 0.6)
 
     def _arrive(self, point):
         for guest in point.directive.get("guests", ()):
@@ -200,7 +220,8 @@ class Crowd:
 
     def _regular_bid(self, point):
         if point.bid_due == self._tick:
-            self._bid_within(point, 0.95, 1.05)
+            epochs = point.directive.get("idle_seconds", self._seconds) / self._seconds
+            self._bid_within(point, 0.95 * epochs, 1.05 * epochs)
             self._bid(point)
             self._report(point)
 
@@ -226,6 +247,8 @@ class Crowd:
             "latitude": home.site.latitude,
             "longitude": home.site.longitude,
         }
+        if point.directive.get("idle_seconds"):
+            body |= {"capacity_mbps": 0.0, "stations": [], "heartbeat": True}
         self._send(point, "bid", body)
 
     def _send(self, point, kind, body):
