@@ -2,16 +2,23 @@
 
 import time
 
+import pytest
+
 from tests.lab.machine import until
 from tests.lab.parts import EPOCH
 
 
-def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab):
+@pytest.fixture(scope="module")
+def joined(lab):
     lab.operator.want(lab.phone)
     lab.takes_in(lab.phone, "by MAC address")
 
 
-def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab):
+def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab, joined):
+    assert lab.phone.bssid() == lab.ap1.bssid and lab.phone.is_online()
+
+
+def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab, joined):
     bids = lab.operator.messages(lab.ap2, "bid")
     welcomed = [s for bid in bids for s in bid.get("stations", ()) if "welcomed_seconds" in s]
     assert {station["mac"] for station in welcomed} == {lab.phone.mac}
@@ -19,7 +26,7 @@ def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab):
     assert welcomed[-1]["associated"] and 1 < welcomed[-1]["rate_mbps"] < 145
 
 
-def test_the_ledger_pays_the_cheaper_ap_the_others_price(lab):
+def test_the_ledger_pays_the_cheaper_ap_the_others_price(lab, joined):
     def settled():
         leases = lab.operator.leases()
         return [lease for lease in leases if lease["ap"] == "ap1" and lease["paid_micros"] is not None]

@@ -49,6 +49,7 @@ def opens(host, address):
 
 
 def test_a_guest_cannot_use_anothers_address(lab):
+    lab.serve(lab.ap1, lab.phone, lab.tablet)
     phone, tablet = lab.phone, lab.tablet
     stolen, unused = (phone.address, phone.address_v6), ("10.77.0.250", "fd77::250")
     counter = "type filter hook forward priority 0; meta length { 328, 348 } iifname br-airlease counter;"
@@ -98,6 +99,7 @@ def frames_by_tid(interface, station):
 
 def test_guests_are_in_the_background_class_both_ways_and_the_owner_is_not(lab):
     """Their router has OpenWrt's QoS map, which gives CS1 best effort."""
+    lab.serve(lab.ap1, lab.phone, lab.tablet)
     for interface, station, tid in ((lab.ap1.interface, lab.phone, 1), ("home0", lab.owner, 0)):
         before = frames_by_tid(interface, station)
         run(station.name, "ping", "-n", "-c20", "-i0.05", "-w20", INTERNET)

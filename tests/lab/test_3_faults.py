@@ -2,10 +2,18 @@
 
 import time
 
+import pytest
+
 from tests.lab.machine import run, until
 from tests.lab.parts import EPOCH, GRACE
 
 TRACES = ["inet airlease", "bridge airlease", "cake a1: dev br-airlease", "ingress", "ifb-airlease"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def with_nowhere_else_to_go(lab):
+    lab.serve(lab.ap2, lab.phone)
+    lab.ap1.configure(paused=True)
 
 
 def traces():
@@ -14,8 +22,6 @@ def traces():
 
 
 def test_the_agent_recovers_from_a_hostapd_restart(lab):
-    lab.serve(lab.ap2, lab.phone)
-    lab.ap1.configure(paused=True)  # From here on the phone has nowhere else to go.
     lab.ap2.hostapd.stop()
     until(lambda: lab.phone.bssid() is None, "the phone to lose its AP")
     lab.ap2.start_hostapd()

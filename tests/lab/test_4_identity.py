@@ -44,10 +44,11 @@ def by_identity(lab):
         router.start_agent(recognise="identity", paused=False, price_per_hour=price, max_mbps=3)
     lab.make_louder(lab.ap2)
     lab.start_owner()
+    lab.takes_in(lab.phone, "by identity", network=credentials(CUSTOMER))
 
 
 def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab):
-    lab.takes_in(lab.phone, "by identity", network=credentials(CUSTOMER))
+    assert lab.phone.bssid() == lab.ap1.bssid and lab.phone.is_online()
 
 
 def test_the_customer_is_recognised_under_a_new_mac(lab):

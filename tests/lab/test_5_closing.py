@@ -3,9 +3,20 @@
 import re
 import time
 
+import pytest
+
 from ap_agent.programs import MAC
 from tests.lab.machine import until
 from tests.lab.parts import EPOCH, GRACE
+
+
+@pytest.fixture(scope="module", autouse=True)
+def both_aps_have_earned(lab):
+    """After the other scenarios they have already."""
+    for router in (lab.ap2, lab.ap1):
+        if not any(lease["ap"] == router.name for lease in lab.operator.leases()):
+            lab.serve(router, lab.phone)
+            until(lambda r=router: r.status()["earned_micros"], f"{router.name}'s pay")
 
 
 def test_without_the_controller_the_lease_runs_out(lab):
@@ -20,6 +31,7 @@ def test_without_the_controller_the_lease_runs_out(lab):
 
 
 def test_the_ledger_agrees_with_what_each_ap_was_told(lab):
+    lab.operator.stop_controller()
     leases = lab.operator.leases()
     for router in lab.routers:
         told = {

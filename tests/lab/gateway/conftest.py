@@ -162,11 +162,24 @@ class GatewayLab(Lab):
         listing = json.loads(run(None, "nft", "-j", "list", "counter", "ip", "watch", counter).stdout)
         return listing["nftables"][1]["counter"]["packets"]
 
+    def switch_on(self, *stations):
+        """Those that no earlier scenario has."""
+        ways = {
+            self.phone: self.switch_on_phone,
+            self.stranger: self.switch_on_sim,
+            self.tablet: self.switch_on_visitor,
+        }
+        for station in stations:
+            if station.supplicant is None:
+                ways[station]()
+                assert station.connect() and station.is_online()
+
     def settle_at(self, router, *stations):
         def leased():
             guests = (router.status()["lease"] or {}).get("guests", ())
             return sum(guest["connected"] for guest in guests) == len(stations)
 
+        self.switch_on(*stations)
         self.favour(router)
         until(lambda: leased() and all(s.bssid() == router.bssid for s in stations), "the lease", timeout=150)
 

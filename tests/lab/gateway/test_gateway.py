@@ -52,6 +52,7 @@ def test_a_station_with_only_a_profile_finds_the_network_and_is_online(lab):
 
 
 def test_the_internet_sees_only_the_gateway_and_a_complaint_can_be_traced(lab):
+    lab.settle_at(lab.ap1, lab.phone)
     with socket.create_server((INTERNET, 8080)) as server:
         server.settimeout(30)
         client = Process("client", "phone", "busybox", "nc", INTERNET, 8080)
@@ -76,6 +77,7 @@ def test_the_internet_sees_only_the_gateway_and_a_complaint_can_be_traced(lab):
 
 
 def test_a_tcp_transfer_survives_a_move_that_a_price_causes(lab):
+    lab.settle_at(lab.ap1, lab.phone)
     address, token = lab.phone.address, lab.token_of(lab.phone)
     transfer, began = Transfer("phone", 40, "--reverse", "--bitrate", "500k"), time.monotonic()
     until(lambda: sum(g["down_bytes"] for g in lab.ap1.status()["lease"]["guests"]) > 50_000, "the transfer")
@@ -100,6 +102,7 @@ def test_a_sim_station_is_online_through_the_carrier(lab):
 
 
 def test_guests_and_aps_reach_neither_each_other_nor_the_gateways_own(lab):
+    lab.settle_at(lab.ap2, lab.phone, lab.stranger)
     assert connects("gateway", "10.99.0.2", 1883) and connects(None, lab.gateway.address, 8472)
     assert connects("phone", INTERNET, 1883) and pings(lab.ap2, "100.120.0.2")
     tunnels = [addresses[0] for addresses in map(sorted, lab.gateway.routes().values())]
@@ -131,6 +134,7 @@ def test_one_ap_cannot_pose_as_anothers_guest(lab):
 
 def test_a_guest_can_use_no_address_but_the_one_that_the_gateway_gave_it(lab):
     """The phone has moved to this AP, and so has sent it no DHCP."""
+    lab.settle_at(lab.ap2, lab.phone, lab.stranger)
     for station in (lab.phone, lab.stranger):
         until(
             lambda s=station: s.mac in run("ap2", "nft", "list set bridge airlease assigned").stdout,
@@ -146,6 +150,7 @@ def test_a_guest_can_use_no_address_but_the_one_that_the_gateway_gave_it(lab):
 
 
 def test_a_restart_keeps_guests_online(lab):
+    lab.settle_at(lab.ap2, lab.phone, lab.stranger)
     drops, routes = lab.phone.events("CTRL-EVENT-DISCONNECTED"), lab.gateway.routes()
     ping = Process("ping", "phone", "ping", "-n", "-O", "-i0.5", INTERNET)
     lab.gateway.leave_for_a_restart()
@@ -173,6 +178,9 @@ def test_the_doctor_finds_all_well(lab):
 
 
 def test_an_ap_that_invents_a_guest_is_not_paid_for_it(lab):
+    if not any(lease["ap"] == "ap1" for lease in lab.operator.leases()):
+        lab.settle_at(lab.ap1, lab.phone)
+    lab.settle_at(lab.ap2, lab.phone, lab.stranger)
     bid = lab.operator.messages(lab.ap1, "bid")[-1]
     once_its_own = {
         s["identity"]
@@ -205,6 +213,7 @@ def test_an_ap_that_invents_a_guest_is_not_paid_for_it(lab):
 
 
 def test_a_revoked_subscriber_is_shut_out(lab):
+    lab.settle_at(lab.ap2, lab.phone, lab.stranger)
     assert lab.phone.is_online()
     address = lab.phone.address
     lab.gateway.subscriber("revoke", "Ada's phone")
@@ -221,6 +230,7 @@ def test_a_revoked_subscriber_is_shut_out(lab):
 
 def test_a_sims_fast_reauthentication_is_accepted(lab):
     """Only a full authentication asks the card."""
+    lab.switch_on(lab.stranger)
     events = lab.stranger.events
     until(lambda: events("CTRL-EVENT-EAP-SUCCESS") > events("CTRL-REQ-SIM"), "a fast sign-in", timeout=120)
 
@@ -260,6 +270,8 @@ def test_a_station_that_knows_only_a_consortium_is_online_through_the_hub(lab):
 
 
 def test_an_ap_that_restarts_loses_its_sessions_and_the_hub_is_told(lab):
+    lab.switch_on(lab.tablet)
+
     def reports():
         return len(re.findall(r"got Accounting-Request .*@idp", lab.hub.log.read_text()))
 
@@ -284,6 +296,7 @@ def test_a_revoked_ap_loses_its_tunnel(lab):
 
 
 def test_each_removes_only_what_it_made_and_no_log_names_a_guest(lab):
+    lab.switch_on(lab.phone, lab.stranger)
     assert lab.gateway.process.stop() == 0
     assert run("gateway", "nft", "list", "tables").stdout == "table inet hosts-own\n"
     assert "wg-airlease" not in run("gateway", "ip", "link").stdout
