@@ -28,6 +28,7 @@ def main(aps):
         broker, settings = bench.broker(), WITH_CELLS | {"presence": {}}
         controller = bench.controller(broker.port, settings.pop("market"), **settings)
         with controller.ledger() as ledger:
+            ledger.migrate("USD")
             registry.claim(ledger, ZONE, {home.ap: [home.router.bssid] for home in city.homes})
             sectors.store_sectors(ledger, ZONE, [SectorFacts(name) for name in names])
             sectors.place_aps(ledger, {home.ap: ApSite(home.sector) for home in city.homes})
