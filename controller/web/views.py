@@ -9,7 +9,6 @@ from typing import Literal
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from ap_agent import protocol
 from ap_agent.protocol import MICROS, Radio
 from controller.exchange.exchange import Exchange
 from controller.exchange.faults import Fault
@@ -159,9 +158,7 @@ class Views:
         recent = range(zone.epoch, zone.epoch - LEASE_HISTORY_EPOCHS, -1)
         history = await asyncio.to_thread(leases.read_leases, self._exchange.ledger, name, recent, ap)
         offer = zone.bids.offers.get(ap)
-        radios = (
-            protocol.decode(protocol.Bid, protocol.encode(offer.bid)).radios if offer else ()
-        )  # Not mirrors.
+        radios = offer.bid.radios if offer else ()
         payments = await asyncio.to_thread(read_payments, self._exchange.ledger, name, ap, recent.stop)
         now, _ = await self.last_epoch(name)
         return ApDetail(

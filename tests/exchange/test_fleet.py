@@ -29,7 +29,7 @@ def describe(offer=None, member=JOINED, record=None, last=None, paused=False, cu
         zone.enter_bid("ap1", offer, 10)
     standing = Standing(0, paused, 0, {"ap1": member}, frozenset())
     records = FleetRecords(NOW, {"ap1": record or ApRecord()})
-    [row] = describe_fleet(zone.books(14), standing, rules, records, last or LastClose())
+    [row] = describe_fleet(zone.snapshot(14), standing, rules, records, last or LastClose())
     return row
 
 
