@@ -119,7 +119,7 @@ def _warn_of(settings: Settings, phones: PhoneKind, has_loads: bool) -> None:
         _offline.warn("market.shadow is set, but the simulation runs the market live.")
     if phones == "real" and settings.welcome.rate_per_hour is None:
         _offline.warn(
-            "welcome.rate_per_hour is not set, and without welcomes few real phones get in, if any."
+            "welcome.rate_per_hour is not set, and without welcomes few lifelike phones get in, if any."
         )
     if settings.cells and not has_loads:
         _offline.warn("the settings have [cells], so this plays a made-up day. Give your own with --loads.")
