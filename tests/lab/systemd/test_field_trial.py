@@ -1,4 +1,6 @@
-"""docs/field-trial.md, step by step, with the shipped units. Each scenario builds on those before it.
+"""docs/field-trial.md, step by step, with the shipped units.
+
+The steps build on each other. A scenario run alone takes the earlier steps first.
 
 Emulated, an operator's command takes half a minute, so those that can wait run in a second terminal.
 """
@@ -7,6 +9,8 @@ import re
 import socket
 import time
 from pathlib import Path
+
+import pytest
 
 from tests.lab.machine import run, until
 from tests.lab.parts import KNOWS_PSK, PASSPHRASE
@@ -17,6 +21,17 @@ SETTINGS = Path(re.search("Write `(.*?)`", section("1. "))[1])
 NO_NAT = (
     "table ip no_nat { chain out { type filter hook output priority raw; ip saddr 10.77.0.1 notrack; }; }"
 )
+
+
+TAKEN = []
+
+
+@pytest.fixture(autouse=True)
+def after_the_earlier_steps(request, trial):
+    scenarios = [value for name, value in globals().items() if name.startswith("test_")]
+    for earlier in scenarios[len(TAKEN) : scenarios.index(request.function)]:
+        earlier(trial)
+    TAKEN[:] = scenarios[: scenarios.index(request.function) + 1]
 
 
 def step(number):
