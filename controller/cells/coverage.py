@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.files.sectors import SectorFacts
+from controller.files.sites import EARTH_RADIUS_METRES
 
 Position = tuple[float, float]
 """Latitude and longitude."""
 
-_EARTH_RADIUS_METRES = 6_371_000
 _CANDIDATES = 24
 """Of the nearest sectors: eight sites of three."""
 
@@ -52,5 +52,5 @@ def sectors_at(
 def _in_space(radians: NDArray[np.float64]) -> NDArray[np.float64]:
     latitude, longitude = radians.T
     axes = (np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude))
-    metres: NDArray[np.float64] = _EARTH_RADIUS_METRES * np.column_stack(axes)
+    metres: NDArray[np.float64] = EARTH_RADIUS_METRES * np.column_stack(axes)
     return metres

@@ -13,7 +13,7 @@ from controller.files.text import read_text
 
 log = logging.getLogger(__name__)
 
-_EARTH_RADIUS_METRES = 6_371_000
+EARTH_RADIUS_METRES = 6_371_000
 _COORDINATES = {
     "latitude": ("lat", "latitude deg", "lat deg"),
     "longitude": ("lon", "long", "lng", "longitude deg", "lon deg"),
@@ -86,7 +86,7 @@ def project_to_metres(sites: Sequence[Site]) -> list[tuple[float, float]]:
     east = [(site.longitude - sites[0].longitude + 180) % 360 - 180 for site in sites]
     north = [site.latitude for site in sites]
     middle_east, middle_north = (min(east) + max(east)) / 2, (min(north) + max(north)) / 2
-    metres_north = math.radians(_EARTH_RADIUS_METRES)
+    metres_north = math.radians(EARTH_RADIUS_METRES)
     usual = median_low(north)
     near = [y for y in north if abs(y - usual) < 1]  # A stray site must not stretch the rest.
     metres_east = metres_north * math.cos(math.radians((min(near) + max(near)) / 2))

@@ -3,8 +3,9 @@ import pytest
 from ap_agent.protocol import MAX_GUESTS, Sighting, Station
 from controller.exchange.rules.intake.book import BidBook
 from controller.exchange.rules.intake.demand import DemandBook
-from controller.exchange.rules.market.links import LinkHealth, merge_links
+from controller.exchange.rules.market.links import LinkHealth
 from controller.files.demand import Heard
+from controller.legacy.exchange import merge_links
 from tests.support.examples import bid, bssid, demand, mac
 
 RELAYED = Station(mac(1), "radio0", 30.0, True, hears=(Sighting(bssid(2), -55), Sighting(bssid(99), -40)))

@@ -7,7 +7,7 @@ the evidence weighs. With no leases it drifts back to 1, so that an AP which no 
 
 from dataclasses import dataclass
 
-from controller.ledger.records.settlement import OWN_WORD_WEIGHT, Settlement
+from controller.ledger.records.settlement import Settlement
 
 SUSPEND_BELOW = 0.5
 PAST_WEIGHT = 10.0
@@ -15,10 +15,6 @@ PAST_WEIGHT = 10.0
 FORGIVEN = 0.005
 ORDINARY = 0.97
 """Trust from here up is what noise leaves of an honest AP's."""
-
-# How far one whole lease moves trust, by the AP's own word and by observation.
-ADMITTED_WEIGHT = GOOD_LEASE_WEIGHT = OWN_WORD_WEIGHT / (PAST_WEIGHT + OWN_WORD_WEIGHT)
-CONCEALED_WEIGHT = 1 / (PAST_WEIGHT + 1)
 
 
 def pay_share(trust: float, penalty: float) -> float:

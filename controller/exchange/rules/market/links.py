@@ -1,42 +1,24 @@
 """From everything heard to one rate for each customer and radio, and the links not worth trying again."""
 
-from collections.abc import Collection, Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 import numpy as np
 
 from ap_agent.protocol import MAX_GUESTS
 from controller.auction.columns import LinkColumns
-from controller.auction.market import Link
 from controller.auction.problem import Indices
 from controller.exchange.rules.backoff import Backoffs
 from controller.exchange.rules.intake.book import Offer
-from controller.exchange.rules.intake.demand import Need
-from controller.exchange.rules.market.signals import BEACON_REPORT, OWN, Signals, gather_signals
+from controller.exchange.rules.market.signals import BEACON_REPORT, OWN, Signals
 
 Pair = tuple[str, str]
 """A customer and an AP."""
-LinksByAp = dict[str, list[Link]]
 
 CUSTOMER_PATIENCE, PATIENCE_AGAIN = 1.5, 0.5
 """Times the patience with one link, so that a second AP gets its chance; and after a back-off."""
 BAD_SHARE = 0.7
 """A link on which a customer is seen to get less than this is dropped."""
 EXCUSE_BACKOFFS = 3
-
-
-def merge_links(
-    offers: Mapping[str, Offer],
-    sellers: Collection[str],
-    needs: Mapping[str, Need],
-    blocked: Collection[Pair],
-    now: float,
-    stuck: Container[str] = (),
-) -> LinksByAp:
-    """The links of each seller that has any, as `usable_links` finds them."""
-    merged: LinksByAp = {}
-    for link in usable_links(gather_signals(offers, needs, now), offers, set(sellers), (), blocked, stuck):
-        merged.setdefault(link.ap, []).append(link)
-    return merged
 
 
 def usable_links(
