@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding
@@ -28,7 +29,7 @@ class Keystore:
     def key_file(self, service: str) -> Path:
         return self.folder / service / "key.pem"
 
-    def certify(self, hosts: Sequence[str]) -> None:
+    def certify(self, hosts: Sequence[str], services: Sequence[str] = SERVICES) -> None:
         """Make whatever is missing, and issue the services' certificates afresh. Keys are kept."""
         now = datetime.now(UTC)
         for name in ("service-ca", "ap-ca"):
@@ -37,7 +38,7 @@ class Keystore:
                 _write(self.key_file(name), _key_pem(made.key), 0o600)
                 _write(self.certificate_file(name), made.certificate.public_bytes(Encoding.PEM))
         authority = self.authority("service-ca")
-        for service in SERVICES:
+        for service in services:
             if not self.key_file(service).exists():
                 _write(self.key_file(service), _key_pem(new_key()), 0o600)
             is_server = service in ("broker", "controller")
@@ -48,6 +49,18 @@ class Keystore:
         _write(self.folder / "broker" / "ap-ca.pem", self.certificate("ap-ca").public_bytes(Encoding.PEM))
         if not self.revocation_file.exists():
             self.write_revocations(())
+
+    def serves(self, host: str, until: datetime) -> bool:
+        """Whether an AP would accept the controller's present certificate, at this host until then."""
+        try:
+            certificate = self.certificate("controller")
+            certificate.verify_directly_issued_by(self.certificate("service-ca"))
+            names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            has_key = certificate.public_key() == self._key("controller").public_key()
+        except (InputError, ValueError, InvalidSignature, x509.ExtensionNotFound):
+            return False
+        is_named = host.lower() in {str(name.value).lower() for name in names}
+        return has_key and is_named and until < certificate.not_valid_after_utc
 
     def write_revocations(self, serials: Iterable[int]) -> None:
         revocations = self.authority("ap-ca").revocation_list(serials, datetime.now(UTC))
