@@ -30,15 +30,15 @@ def find_mosquitto() -> str:
 
 
 @contextmanager
-def own_mosquitto(file: Path, revocations: Path) -> Iterator[None]:
-    """It is listening on entry. It is started again if it ends, and reloaded when an AP is revoked."""
+def own_mosquitto(file: Path, *watched: Path) -> Iterator[None]:
+    """It is listening on entry. It is started again if it ends, and reloaded when a watched file changes."""
     broker, leaving = _Mosquitto(file), threading.Event()
     if not broker.is_listening:
         raise InputError(f"Mosquitto did not start with {file}: {broker.last_words()}")
 
     def watch() -> None:
         nonlocal broker
-        revoked_at = _changed_at(revocations)
+        read_at = list(map(_changed_at, watched))
         while not leaving.wait(_LOOK_SECONDS):
             if (status := broker.process.poll()) is not None:
                 log.error("mosquitto_ended", status=status, detail=broker.last_words())
@@ -46,8 +46,8 @@ def own_mosquitto(file: Path, revocations: Path) -> Iterator[None]:
                     broker = _Mosquitto(file)
                 except InputError as error:
                     log.error("mosquitto_not_started", detail=str(error))
-            elif (changed_at := _changed_at(revocations)) != revoked_at:
-                revoked_at = changed_at
+            elif (changed_at := list(map(_changed_at, watched))) != read_at:
+                read_at = changed_at
                 broker.process.send_signal(signal.SIGHUP)
                 log.info("mosquitto_reloaded")
         broker.stop()

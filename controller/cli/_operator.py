@@ -3,6 +3,7 @@
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -36,13 +37,13 @@ config_option = click.option(
     help="The controller's settings, or the folder that `init` wrote.",
 )
 zone_option = click.option("--zone", help="Needed where there are several.")
+url_option = click.option(
+    "--url", envvar="AIRLEASE_URL", show_envvar=True, help="The controller, if not as in --config."
+)
 
 
 def api_options(command: F) -> F:
-    url = click.option(
-        "--url", envvar="AIRLEASE_URL", show_envvar=True, help="The controller, if not as in --config."
-    )
-    return config_option(url(zone_option(command)))
+    return config_option(url_option(zone_option(command)))
 
 
 def one_zone(zones: list[str] | tuple[str, ...], asked: str | None) -> str:
@@ -63,8 +64,12 @@ def open_ledger(settings: Settings, create: bool = False, migrate: bool = True) 
         yield ledger
 
 
+class UnreachableError(InputError):
+    """No controller answered."""
+
+
 class Api:
-    """One zone of a running controller."""
+    """A running controller, and one of its zones."""
 
     def __init__(self, config: Path, url: str | None, zone: str | None) -> None:
         has_config = config != DEFAULT_CONFIG or (url is None and config.exists())
@@ -74,14 +79,16 @@ class Api:
         self._verify = ssl.create_default_context()
         if self._http.certificate_file and settings.broker.ca_file:
             self._verify.load_verify_locations(settings.broker.ca_file)
-        self.zone = zone or one_zone(
-            settings.zones if has_config else self._request("GET", "/v1/zones"), None
-        )
+        self._zone, self._zones = zone, settings.zones if has_config else None
+
+    @cached_property
+    def zone(self) -> str:
+        return self._zone or one_zone(self._zones or self.request("GET", "/v1/zones"), None)
 
     def call(self, method: str, path: str = "", body: bytes | None = None) -> Any:
-        return self._request(method, f"/v1/zones/{segment(self.zone)}{path}", body)
+        return self.request(method, f"/v1/zones/{segment(self.zone)}{path}", body)
 
-    def _request(self, method: str, path: str, body: bytes | None = None) -> Any:
+    def request(self, method: str, path: str, body: bytes | None = None) -> Any:
         kind, token = (
             ("READ", self._http.read_token) if method == "GET" else ("WRITE", self._http.write_token)
         )
@@ -103,7 +110,7 @@ class Api:
         except httpx.LocalProtocolError:
             raise InputError("the token holds a character that HTTP cannot carry") from None
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            raise InputError(f"cannot reach the controller at {self._url}: {error}") from None
+            raise UnreachableError(f"cannot reach the controller at {self._url}: {error}") from None
         except ValueError:
             raise InputError(f"{self._url} is not an Airlease controller") from None
         if not reply.is_success:

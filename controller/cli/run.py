@@ -1,4 +1,5 @@
 import asyncio
+import signal
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -16,10 +17,15 @@ from controller.settings import load_settings
 @click.argument("folder", required=False, type=click.Path(exists=True, file_okay=False, path_type=Path))
 @config_option
 def command(config: Path, folder: Path | None = None) -> None:
-    """Run the controller until SIGTERM. FOLDER is one that `init` wrote, in place of --config."""
+    """Run the controller until SIGTERM. SIGHUP reloads the settings.
+
+    FOLDER is one that `init` wrote, in place of --config.
+    """
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until the controller is there to reload.
     config = folder / CONFIG_NAME if folder else config
     settings = load_settings(config)
     configure_logs(settings.log)
-    file, revocations = settings.broker.mosquitto_file, Keystore(settings.enrolment.folder).revocation_file
-    with sole_ledger(settings) as ledger, own_mosquitto(file, revocations) if file else nullcontext():
-        asyncio.run(Controller(settings, ledger).run())
+    file, keystore = settings.broker.mosquitto_file, Keystore(settings.enrolment.folder)
+    watched = keystore.revocation_file, keystore.certificate_file("broker")
+    with sole_ledger(settings) as ledger, own_mosquitto(file, *watched) if file else nullcontext():
+        asyncio.run(Controller(settings, ledger, config).run())

@@ -57,9 +57,22 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, str]]:
             f"{money(status['spent_today_micros'])} {currency} committed"
             + ("" if cap is None else f", of a cap of {money(cap)}"),
         ),
+        *_limits(status),
         ("Sectors", _sectors(status)),
         *(("Problem", problem) for problem in status["problems"]),
     ]
+
+
+def _limits(status: dict[str, Any]) -> list[tuple[str, str]]:
+    """Those in force, whatever the file now says. A released controller does not give its reserve."""
+
+    def amount(micros: int | None, per: str) -> str:
+        return "none" if micros is None else f"{money(micros)} {status['currency']} {per}"
+
+    lines = [("Cap", amount(status["daily_cap_micros"], "a day"))]
+    if "reserve_micros_per_hour" in status:
+        lines.insert(0, ("Reserve", amount(status["reserve_micros_per_hour"], "an hour for one AP")))
+    return lines
 
 
 def _verdict(verdict: dict[str, Any] | None) -> list[tuple[str, str]]:

@@ -3,19 +3,23 @@
 import asyncio
 import signal
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from pathlib import Path
 
 import prometheus_client
 import structlog
 
 from controller.auction.mechanisms import MECHANISMS
+from controller.daemon.reloading import publish_expiry_dates, reload_settings, served_key_pairs
 from controller.enrolment.expiry import expiry_dates, expiry_warnings
 from controller.enrolment.registrar import Registrar
 from controller.exchange.exchange import Exchange
 from controller.exchange.metrics import Metrics
+from controller.files import InputError
 from controller.ledger.storage.database import Ledger
 from controller.settings import Settings
+from controller.settings.changes import Changes
 from controller.settings.model import is_loopback
 from controller.web.apps import enrolment_app, operator_app
 from controller.web.server import Server
@@ -24,49 +28,52 @@ log = structlog.get_logger()
 
 
 class Controller:
-    def __init__(self, settings: Settings, ledger: Ledger) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, ledger: Ledger, file: Path | None = None) -> None:
+        """`file` is where the settings came from, and where a reload reads them."""
+        self._settings, self._file = settings, file
         prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
         metrics = Metrics(settings)
         prometheus_client.ProcessCollector(registry=metrics.registry)
-        # As they were at start-up: a renewed file is of no use until the restart.
-        for name, date in expiry_dates(settings).items():
-            metrics.certificate_expiry.labels(name).set(date.timestamp())
         self.exchange = Exchange(settings, ledger, metrics)
+        self.exchange.restore_demand()
+        publish_expiry_dates(self.exchange)
         self.stop = asyncio.Event()
-        http, enrolment = settings.http, settings.enrolment
-        self._servers = [
-            Server(
-                operator_app(self.exchange),
-                "http",
-                http.host,
-                http.port,
-                http.certificate_file,
-                http.key_file,
-            )
-        ]
+        http, enrolment, pairs = settings.http, settings.enrolment, served_key_pairs(settings)
+        app, files = operator_app(self.exchange, self.reload), (http.certificate_file, http.key_file)
+        self._servers = {"http": Server(app, "http", http.host, http.port, *files)}
         if enrolment.public_host:
             registrar = Registrar(enrolment, ledger, settings.ssid.announced(), settings.market.currency)
-            files = (
-                registrar.keystore.certificate_file("controller"),
-                registrar.keystore.key_file("controller"),
-            )
-            self._servers.append(
-                Server(enrolment_app(registrar), "enrolment", enrolment.host, enrolment.port, *files)
+            self._servers["enrolment"] = Server(
+                enrolment_app(registrar), "enrolment", enrolment.host, enrolment.port, *pairs["enrolment"]
             )
 
+    def reload(self) -> Changes:
+        """Read the settings and certificates again. If any is bad, it raises and nothing changes."""
+        changes = reload_settings(self._file, self.exchange, self._servers)
+        self._log_warnings()
+        return changes
+
+    def _hang_up(self) -> None:
+        with suppress(InputError):  # It is in the log.
+            self.reload()
+
+    def _log_warnings(self) -> None:
+        for warning in warnings(self.exchange.settings):
+            log.warning("setting_warning", detail=warning)
+
     async def run(self) -> None:
-        """Until `stop` is set, as SIGTERM and SIGINT do."""
+        """Until `stop` is set, as SIGTERM and SIGINT do. SIGHUP reloads."""
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self.stop.set)
+        if self._file:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hang_up)
         log.info("started", zones=self._settings.zones, url=self._settings.http.url)
-        for warning in warnings(self._settings):
-            log.warning("setting_warning", detail=warning)
+        self._log_warnings()
         async with asyncio.TaskGroup() as tasks:
-            for server in self._servers:
+            for server in self._servers.values():
                 tasks.create_task(server.run_until_told())
             await self.exchange.run(self.stop)
-            for server in self._servers:
+            for server in self._servers.values():
                 server.should_exit = True
         log.info("stopped")
 

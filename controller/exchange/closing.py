@@ -20,6 +20,7 @@ from controller.exchange.rules.award.refusals import refusals
 from controller.exchange.rules.market.freeze import Books, freeze
 from controller.exchange.rules.market.screening import STRANGERS, unclaimed
 from controller.exchange.rules.reports.diagnosis import Diagnosis, diagnose
+from controller.exchange.rules.reports.fleet import LastClose
 from controller.exchange.rules.zone import Zone
 from controller.exchange.settling import settle_due
 from controller.ledger.records.epochs import Standing
@@ -78,8 +79,14 @@ class Closer:
         self._diagnose: Callable[[], Diagnosis] | None = None
         self._term_in_step: int | None = None
         """The term in which the zone caught up with the ledger, unless a write may since have gone unseen."""
+        self.last_close = LastClose()
         self.committing = asyncio.Lock()
         """Held from a commit until its directives are on their way."""
+
+    def reconfigure(self, settings: Settings) -> None:
+        """Never during a close, which must see one set of prices throughout."""
+        self._settings = settings
+        self._zone.reconfigure(settings)
 
     def is_in_step(self, term: int | None) -> bool:
         """Whether the zone is known to agree with the ledger."""
@@ -186,6 +193,8 @@ class Closer:
         self._metrics.record_epoch(
             plan.summary, list(frozen.left_out.values()), spent / cap if cap else float(cap == 0)
         )
+        causes = {ap: frozen.left_out.get(ap) or directive.shut for ap, directive in plan.directives.items()}
+        self.last_close = LastClose(causes | dict(frozen.left_out), bool(frozen.capped))
         self._diagnose = partial(diagnose, books, standing, frozen, cleared.outcome, rules.epoch_seconds)
         return plan
 

@@ -19,6 +19,7 @@ from controller.exchange.metrics import Metrics
 from controller.exchange.rules.award.relief import CellPlan
 from controller.exchange.rules.market.freeze import Books
 from controller.exchange.rules.reports.diagnosis import Diagnosis
+from controller.exchange.rules.reports.fleet import LastClose
 from controller.exchange.rules.zone import Zone
 from controller.exchange.standby import Standby
 from controller.ledger.records.epochs import EpochSummary
@@ -80,6 +81,15 @@ class EpochLoop:
             return None
         return f"no epoch is closing: zone {self.zone.name} has had none for {seconds:g} s"
 
+    @property
+    def last_close(self) -> LastClose:
+        """Empty unless this leads."""
+        return LastClose() if self.leadership.term is None else self._closer.last_close
+
+    def reconfigure(self, settings: Settings) -> None:
+        """They apply from the next close."""
+        self._settings = settings
+
     async def follow(self, afresh: bool = False) -> None:
         """Read the leader's epochs, if another leads."""
         await self._standby.follow(afresh)
@@ -120,6 +130,7 @@ class EpochLoop:
 
     def _standing_by(self) -> None:
         self._write_problem = None
+        self._closer.reconfigure(self._settings)
         self._clearer.expect(len(self.zone.demand.needs))
 
     async def _lead_until_deposed(self, term: int) -> None:
@@ -189,6 +200,7 @@ class EpochLoop:
         self._log.error("epoch_not_leased", cause=detail)
 
     async def _close(self, term: int) -> None:
+        self._closer.reconfigure(self._settings)
         books = self.zone.end_bidding(time.monotonic())
         plan = await self._closer.close(term, books)
         self._write_problem, self._progress_at, self.cell_plan = None, time.monotonic(), plan.cells

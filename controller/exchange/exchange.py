@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from functools import partial
 
 from ap_agent import protocol
+from controller.exchange.contacts import ContactRecorder
+from controller.exchange.declarations import DemandKeeper
 from controller.exchange.epochs import EpochLoop
 from controller.exchange.faults import Faults
 from controller.exchange.loads import LoadFeeds
@@ -20,6 +22,7 @@ from controller.files import InputError
 from controller.files.demand import DemandBatch
 from controller.files.loads import LOAD_BATCH
 from controller.ledger.storage.database import Ledger
+from controller.ledger.storage.declarations import forget_declarations
 from controller.messaging import messages
 from controller.messaging.connection import Connection
 from controller.messaging.messages import Fate, Observation, ObservationBatch, RefusedError, parse, zone_topic
@@ -51,6 +54,10 @@ class Exchange:
         self.loads = LoadFeeds(
             settings, ledger, metrics, self.faults, lambda z: self.loops[z].leadership.term is not None
         )
+        self._contacts = [
+            ContactRecorder(loop, settings, ledger, self.broker, metrics) for loop in self.loops.values()
+        ]
+        self._keepers: dict[str, DemandKeeper] = {}
         self.broker.on_dropped = metrics.dropped.inc
         most = settings.limits.customers_per_zone
         self._early: dict[str, deque[Observation]] = {zone: deque(maxlen=most) for zone in self.loops}
@@ -58,6 +65,29 @@ class Exchange:
         """The APs that have not bid since the broker came back, and may have missed a directive."""
         for loop in self.loops.values():
             loop.on_caught_up = partial(self._observe_early, loop)
+
+    def restore_demand(self) -> None:
+        """Before `run`. From then on, demand is kept in the ledger, unless the settings forbid it."""
+        for zone, loop in self.loops.items():
+            if self.settings.ledger.keep_demand:
+                keeper = DemandKeeper(zone, loop.zone.demand, self.ledger, partial(self._is_standby, loop))
+                keeper.restore()
+                self._keepers[zone] = keeper
+            else:
+                forget_declarations(self.ledger, zone)
+
+    async def store_demand(self, zone: str) -> None:
+        if keeper := self._keepers.get(zone):
+            await keeper.save_now()
+
+    def reconfigure(self, settings: Settings) -> None:
+        """They may differ from the running ones only as `take_changes` allows."""
+        self.settings = settings
+        for loop in self.loops.values():
+            loop.reconfigure(settings)
+
+    def _is_standby(self, loop: EpochLoop) -> bool:
+        return self._has_peers and loop.leadership.term is None
 
     async def _subscribe(self) -> None:
         """Keep the subscriptions in step with who is flooding."""
@@ -83,12 +113,17 @@ class Exchange:
             broker = [tasks.create_task(self._subscribe()), tasks.create_task(self.broker.run())]
             feeds = tasks.create_task(self.loads.run())
             heartbeats = [tasks.create_task(loop.leadership.run()) for loop in self.loops.values()]
+            records = [tasks.create_task(recorder.run()) for recorder in self._contacts]
+            records += (tasks.create_task(keeper.run()) for keeper in self._keepers.values())
             running = {loop: tasks.create_task(loop.run()) for loop in self.loops.values()}
             await stop.wait()
             await asyncio.gather(*(loop.stop(task) for loop, task in running.items()))
             if self.broker.connected:
                 await self.broker.flushed(FLUSH_ON_STOP_SECONDS)
-            for task in (feeds, *broker, *heartbeats):
+            await asyncio.gather(
+                *(recorder.finish() for recorder in self._contacts), *map(self.store_demand, self.loops)
+            )
+            for task in (feeds, *records, *broker, *heartbeats):
                 task.cancel()
         await asyncio.gather(*(loop.leadership.resign() for loop in self.loops.values()))
 
@@ -100,7 +135,7 @@ class Exchange:
     def submit_observations(self, zone: str, batch: ObservationBatch) -> Counter[Fate]:
         """Observations that came by HTTP. A standby judges them by its own copy, and passes them on."""
         loop = self.loops[zone]
-        passes_on = self._has_peers and loop.leadership.term is None
+        passes_on = self._is_standby(loop)
         if passes_on and not self.broker.connected:
             raise LeaderUnreachableError(
                 "this standby cannot reach the leader; send them there, or again later"

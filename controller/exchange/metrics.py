@@ -10,6 +10,7 @@ from ap_agent.protocol import MICROS
 from controller.exchange.rules.market.screening import Exclusion
 from controller.exchange.rules.reports.diagnosis import Diagnosis, Reason
 from controller.exchange.rules.service.reception import Verdict
+from controller.ledger.records.contacts import FleetCounts
 from controller.ledger.records.epochs import EpochSummary, Mode
 from controller.ledger.records.settlement import REASONS, Settlement
 from controller.messaging.messages import Fate, Refusal
@@ -45,11 +46,18 @@ class Metrics:
             ["certificate"],
             registry=self.registry,
         )
+        self.reload_ok = Gauge(
+            "airlease_settings_reload_ok", "0 if the last reload was refused", registry=self.registry
+        )
+        self.reload_ok.set(1)
         self.ledger_up = self._gauge("ledger_up", "1 while the ledger answers and the zone's writes succeed")
         self.leader = self._gauge("leader", "1 while this controller leads the zone")
         self.paused = self._gauge("paused", "1 while the operator has paused the zone")
         self.epoch_length = self._gauge("epoch_length_seconds", "The configured length of an epoch")
         self.aps_online = self._gauge("aps_online", "APs whose bid counted at the last close")
+        self.aps_joined = self._gauge("aps_joined", "APs that have joined, and are not drained or revoked")
+        self.aps_offline = self._gauge("aps_offline", "Those of them that have stopped bidding")
+        self.aps_offline_for_a_day = self._gauge("aps_offline_for_a_day", "Those last heard over a day ago")
         self.aps_leased = self._gauge("aps_leased", "Winners at the last close")
         self.aps_left_out = self._gauge(
             "aps_left_out", "Bidders that could not win", reason=get_args(Exclusion)
@@ -166,6 +174,11 @@ class Metrics:
         self.aps_distrusted.labels(zone).set(diagnosis.distrusted_aps)
         if summary.mode == "live":
             self.unrivalled.labels(zone).inc(diagnosis.unrivalled_micros / MICROS)
+
+    def record_fleet(self, zone: str, counts: FleetCounts) -> None:
+        self.aps_joined.labels(zone).set(counts.joined)
+        self.aps_offline.labels(zone).set(counts.offline)
+        self.aps_offline_for_a_day.labels(zone).set(counts.offline_for_a_day)
 
     def record_failing(self, zone: str, settled: Iterable[Settlement]) -> None:
         found = {(s.ap, s.reason.partition(":")[0]) for s in settled if not s.welcome}

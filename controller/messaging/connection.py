@@ -89,6 +89,10 @@ class Connection:
     def seconds_connected(self) -> float:
         return time.monotonic() - self._connected_at if self.connected else 0.0
 
+    def use_tls(self, context: ssl.SSLContext | None) -> None:
+        """From the next connection on. The one that is open stays."""
+        self._tls = context
+
     def set_topics(self, topics: set[str]) -> None:
         if topics != self._topics:
             self._topics = topics

@@ -150,6 +150,7 @@ class HttpSettings(KeyPairSection):
 class LedgerSettings(Section):
     url: SecretStr = SecretStr("sqlite:///ledger.db")
     keep_markets_hours: Number = Field(72, ge=0)
+    keep_demand: bool = True
 
     @field_validator("url")
     @classmethod

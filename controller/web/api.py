@@ -99,6 +99,7 @@ def api_routes(exchange: Exchange, views: Views) -> APIRouter:
     async def submit_demand(zone: Zone, batch: DemandBatch) -> Accepted:
         """Add, renew or withdraw customers' demand. If any part is wrong, none is applied."""
         exchange.submit_demand(zone, batch)
+        await exchange.store_demand(zone)
         return Accepted(len(batch.customers) + len(batch.withdraw))
 
     @router.post("/{zone}/loads")

@@ -15,6 +15,7 @@ from ap_agent import protocol
 from controller.enrolment.registrar import Registrar
 from controller.exchange.exchange import Exchange
 from controller.ledger.storage.database import LedgerUnavailableError
+from controller.settings.changes import Changes
 from controller.web.answers import answer_routes
 from controller.web.api import api_routes
 from controller.web.guard import Access, BodyLimit, explain_errors
@@ -33,7 +34,7 @@ _HEADERS = {
 }
 
 
-def operator_app(exchange: Exchange) -> FastAPI:
+def operator_app(exchange: Exchange, reload: Callable[[], Changes] | None = None) -> FastAPI:
     settings = exchange.settings.http
     views = Views(exchange)
     description = (
@@ -52,6 +53,16 @@ def operator_app(exchange: Exchange) -> FastAPI:
     @app.get("/", include_in_schema=False)
     async def page() -> FileResponse:
         return FileResponse(_PAGE / "index.html")
+
+    @app.post("/v1/reload")
+    async def reload_settings() -> Changes:
+        """Read the settings file and the certificates again, as SIGHUP does. A bad one changes nothing."""
+        if reload is None:
+            raise HTTPException(404, "this controller cannot reload")
+        changes = reload()
+        for zone in exchange.loops:
+            views.forget(zone)
+        return changes
 
     @app.get("/healthz")
     async def liveness() -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Uvicorn as one task among others in the controller's event loop."""
 
 import socket
+import ssl
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,13 @@ REQUEST_SECONDS = 10.0
 """How long a caller may take over a request's head."""
 CROWDED_REQUEST_SECONDS = 1.0
 """The same, once half of the connections are taken."""
+
+
+def check_key_pair(section: str, certificate: Path, key: Path) -> None:
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        raise InputError(f"{section}: cannot use {certificate} with {key}: {error.strerror}") from None
 
 
 class Server(uvicorn.Server):
@@ -62,6 +70,11 @@ class Server(uvicorn.Server):
     @property
     def port(self) -> int:
         return int(self._listener.getsockname()[1])
+
+    def use_certificate(self, certificate: Path, key: Path) -> None:
+        """For new connections. Try the files with `check_key_pair` first: a bad pair would break the port."""
+        assert self.config.ssl is not None
+        self.config.ssl.load_cert_chain(certificate, key)
 
     async def run_until_told(self) -> None:
         await self.serve([self._listener])

@@ -54,6 +54,7 @@ class ZoneStatus:
     """How many APs run each version of the agent."""
     time: float = 0.0
     """Now, by the clock that dates epochs."""
+    reserve_micros_per_hour: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,9 +92,9 @@ class Views:
                 epoch, books = zone.epoch, await exchange.loops[name].look()
                 standing = await asyncio.to_thread(epochs.read_standing, exchange.ledger, name)
                 records = await asyncio.to_thread(contacts.read_fleet, exchange.ledger, name)
-                emptied = list(zone.demand.sectors_left_at)
+                emptied, last_close = list(zone.demand.sectors_left_at), exchange.loops[name].last_close
                 overview = await asyncio.to_thread(
-                    make_overview, books, standing, exchange.settings, records, emptied_sectors=emptied
+                    make_overview, books, standing, exchange.settings, records, last_close, emptied
                 )
                 made = self._made[name] = (epoch, now, overview)
             return made[2]
@@ -114,7 +115,7 @@ class Views:
 
     async def status(self, zone: str) -> ZoneStatus:
         exchange, rules = self._exchange, self._exchange.settings.market
-        overview = await self.overview(zone)
+        overview, reserve = await self.overview(zone), rules.reserve_per_hour
         (now, last), cells = await self.last_epoch(zone), exchange.settings.cells
         unmeasured = sum(count for source, count in overview.load_sources.items() if source != "measured")
         return ZoneStatus(
@@ -136,6 +137,7 @@ class Views:
             aps_online=overview.aps_online,
             versions=dict(Counter(row.version or "unknown" for row in overview.aps).most_common()),
             time=now,
+            reserve_micros_per_hour=None if reserve is None else round(reserve * MICROS),
         )
 
     async def health(self, name: str) -> Health:

@@ -1,4 +1,4 @@
-# Run with `promtool test rules alerts.test.yml`. Each fault begins in the tenth minute.
+# Run with `promtool test rules alerts.test.yml`. Each sudden fault begins in the tenth minute.
 
 rule_files:
   - alerts.yml
@@ -110,6 +110,53 @@ tests:
             exp_annotations:
               summary: "Zone north has lost over half its APs"
               remedy: Check the broker's port for APs, its revocation list, and the enrolment port by which APs renew.
+
+  - name: AirleaseApOfflineForADay
+    interval: 1m
+    input_series:
+      - series: airlease_aps_offline_for_a_day{zone="north"}
+        values: 0x9 2x20
+    alert_rule_test:
+      - {alertname: AirleaseApOfflineForADay, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseApOfflineForADay
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "Zone north has APs that have been offline for a day: 2"
+              remedy: Run airlease aps --state offline to see which, and call their owners. Draining an AP stops it from being counted.
+
+  - name: AirleaseOnlineShareFalling
+    interval: 5m
+    input_series:
+      - series: airlease_aps_joined{zone="north"}
+        values: 100x12 200x40
+      - series: airlease_aps_offline{zone="north"}
+        values: 5x12 10x6 10+2x30
+    alert_rule_test:
+      - {alertname: AirleaseOnlineShareFalling, eval_time: 2h, exp_alerts: []}
+      - alertname: AirleaseOnlineShareFalling
+        eval_time: 3h
+        exp_alerts:
+          - exp_labels: {zone: north, severity: warning}
+            exp_annotations:
+              summary: "In zone north the share of APs online is over a tenth below the past week's usual best"
+              remedy: Run airlease aps --state offline, and look for a version, a sector or a time that they share.
+
+  - name: AirleaseReloadRefused
+    interval: 1m
+    input_series:
+      - series: airlease_settings_reload_ok{instance="a"}
+        values: 1x9 0x20
+    alert_rule_test:
+      - {alertname: AirleaseReloadRefused, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseReloadRefused
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: "Controller a refused its changed settings, and runs on the old ones"
+              remedy: Run airlease check-config, mend what it names, and run airlease reload. A restart would fail on the same file.
 
   - name: AirleaseLoadsLate
     interval: 1m

@@ -61,6 +61,33 @@ groups:
           summary: "Zone {{ $labels.zone }} has lost over half its APs"
           remedy: Check the broker's port for APs, its revocation list, and the enrolment port by which APs renew.
 
+      - alert: AirleaseApOfflineForADay
+        expr: sum by (zone) (airlease_aps_offline_for_a_day) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} has APs that have been offline for a day: {{ $value }}"
+          remedy: Run airlease aps --state offline to see which, and call their owners. Draining an AP stops it from being counted.
+
+      - alert: AirleaseOnlineShareFalling
+        expr: >-
+          1 - sum by (zone) (airlease_aps_offline) / sum by (zone) (airlease_aps_joined)
+          < 0.9 * quantile_over_time(0.9,
+            (1 - sum by (zone) (airlease_aps_offline) / (sum by (zone) (airlease_aps_joined) > 0))[7d:10m])
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "In zone {{ $labels.zone }} the share of APs online is over a tenth below the past week's usual best"
+          remedy: Run airlease aps --state offline, and look for a version, a sector or a time that they share.
+
+      - alert: AirleaseReloadRefused
+        expr: airlease_settings_reload_ok == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Controller {{ $labels.instance }} refused its changed settings, and runs on the old ones"
+          remedy: Run airlease check-config, mend what it names, and run airlease reload. A restart would fail on the same file.
+
       - alert: AirleaseLoadsLate
         expr: sum by (zone) (airlease_sectors{load="usual"}) > 0
         for: 15m

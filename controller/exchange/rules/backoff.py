@@ -8,7 +8,7 @@ LONGEST_SECONDS = 3600.0
 
 class Backoffs:
     def __init__(self, first_seconds: float) -> None:
-        self._first_seconds = first_seconds
+        self.first_seconds = first_seconds
         self._waits: dict[str, tuple[float, float]] = {}
         """When each ends, and its length."""
 
@@ -18,7 +18,7 @@ class Backoffs:
     def next_seconds(self, name: str, now: float) -> float:
         """How long it would wait if `begin` were called now."""
         last_seconds = self._waits.get(name, (-math.inf, 0.0))[1]
-        doubled = max(self._first_seconds, min(2 * last_seconds, LONGEST_SECONDS))
+        doubled = max(self.first_seconds, min(2 * last_seconds, LONGEST_SECONDS))
         return self.seconds_left(name, now) or doubled
 
     def begin(self, name: str, now: float) -> None:

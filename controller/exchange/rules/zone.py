@@ -32,7 +32,6 @@ class Zone:
         self.members: Collection[str] = ()
         """The APs in the ledger at the last close."""
         self._rules, self._metrics = rules, metrics
-        self._welcoming = settings.welcome.rate_per_hour is not None and not rules.shadow
         self._report_sequences: dict[str, tuple[str, int]] = {}
 
         self.throttle = Throttle(limits.messages_per_epoch, limits.aps_per_zone, rules.epoch_seconds)
@@ -50,11 +49,18 @@ class Zone:
         self._evidence = EvidenceBook(rules, self.demand, self.sign_ins, self.links)
         self.leases, self.welcomes = self._evidence.leases, self._evidence.welcomes
 
+    def reconfigure(self, settings: Settings) -> None:
+        """Take over those that a reload may change."""
+        self.reception.next_rules = settings.welcome
+        if self.cells and settings.cells:
+            self.cells.reconfigure(settings.cells, settings)
+
     def enter_bid(self, ap: str, bid: Bid, now: float) -> dict[str, Directive]:
         """Returns the directives that the bid revises."""
         offer = self.bids.enter(ap, self._presence.vetted(ap, bid, now), self.demand.customer_of, now)
         self._metrics.count("bids", self.name)
-        return self._receive(ap, offer.newcomers, now) if self._welcoming else {}
+        is_welcoming = self.reception.is_welcoming and not self._rules.shadow
+        return self._receive(ap, offer.newcomers, now) if is_welcoming else {}
 
     def take_report(self, ap: str, report: Report, now: float) -> dict[str, Directive]:
         """Returns the directives that the report revises."""

@@ -28,3 +28,12 @@ class FleetRecords:
     now: float
     """The database's Unix time, like every time in the records."""
     aps: dict[str, ApRecord]
+
+
+@dataclass(frozen=True, slots=True)
+class FleetCounts:
+    """Of the APs that have joined, and are neither drained nor revoked."""
+
+    joined: int = 0
+    offline: int = 0
+    offline_for_a_day: int = 0

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from functools import lru_cache
 
-from sqlalchemy import Connection, delete, func, insert, select
+from sqlalchemy import Connection, bindparam, delete, func, insert, select
 
 from ap_agent import protocol
-from controller.ledger.records.contacts import ApRecord, Contact, FleetRecords
+from controller.ledger.records.contacts import ApRecord, Contact, FleetCounts, FleetRecords
 from controller.ledger.storage.database import Ledger
-from controller.ledger.storage.schema import ap_sites, aps, certificates, contacts, tokens
+from controller.ledger.storage.schema import DAY_SECONDS, ap_sites, aps, certificates, contacts, tokens
 from controller.ledger.storage.terms import fence
 
 
@@ -26,12 +26,37 @@ def read_fleet(ledger: Ledger, zone: str) -> FleetRecords:
         .where(aps.c.zone == zone)
     )
     with ledger.reading() as db:
-        heard = read_contacts(db, zone)
+        heard = _contacts(db, zone)
         records = {ap: ApRecord(heard.get(ap), *rest) for ap, *rest in db.execute(query)}
         return FleetRecords(ledger.now(db), records)
 
 
-def read_contacts(db: Connection, zone: str) -> dict[str, Contact]:
+def read_time(ledger: Ledger) -> float:
+    with ledger.reading() as db:
+        return ledger.now(db)
+
+
+def count_fleet(ledger: Ledger, zone: str, listening_since: float) -> FleetCounts:
+    """An AP that enrolled and was never heard has been offline for as long as anybody has listened."""
+    is_offline = contacts.c.online.is_not(True)
+    last_seen = func.coalesce(contacts.c.last_seen, listening_since)
+    has_joined = aps.c.key_sha256.is_not(None) | contacts.c.ap.is_not(None)
+    with ledger.reading() as db:
+        for_a_day = is_offline & (last_seen <= ledger.now(db) - DAY_SECONDS)
+        query = (
+            select(func.count(), func.count().filter(is_offline), func.count().filter(for_a_day))
+            .outerjoin_from(aps, contacts, contacts.c.ap == aps.c.ap)
+            .where(aps.c.zone == zone, has_joined, ~aps.c.revoked, ~aps.c.drained)
+        )
+        return FleetCounts(*db.execute(query).one())
+
+
+def read_contacts(ledger: Ledger, zone: str) -> dict[str, Contact]:
+    with ledger.reading() as db:
+        return _contacts(db, zone)
+
+
+def _contacts(db: Connection, zone: str) -> dict[str, Contact]:
     query = select(contacts).join(aps, aps.c.ap == contacts.c.ap).where(aps.c.zone == zone)
     return {row.ap: Contact(row.last_seen, row.online, _agent(row.agent)) for row in db.execute(query)}
 
@@ -48,7 +73,9 @@ def record_contacts(ledger: Ledger, zone: str, term: int, changed: Mapping[str, 
     ]
     with ledger.writing() as db:
         fence(db, zone, term)
-        db.execute(delete(contacts).where(contacts.c.ap.in_(changed)))
+        db.execute(
+            delete(contacts).where(contacts.c.ap == bindparam("name")), [{"name": ap} for ap in changed]
+        )
         db.execute(insert(contacts), rows)
 
 

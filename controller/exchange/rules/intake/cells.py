@@ -53,6 +53,10 @@ class CellBooks:
         self._placed_by: tuple[str, Mapping[str, Position]] | None = None
         self._sector_of: Mapping[str, str] = {}
 
+    def reconfigure(self, rules: CellSettings, settings: Settings) -> None:
+        self._rules, self._gain = rules, settings.market.gain_per_hour
+        self.sectors.reconfigure(rules)
+
     def take_tally(self, tally: Tally, lease: Lease | None, now: float) -> None:
         """`lease` is the one that it covers."""
         megabits = sum([self.traffic.count(stay, now) for stay in tally.guests])

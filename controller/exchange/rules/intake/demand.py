@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ap_agent.protocol import Station
@@ -71,6 +71,8 @@ class DemandBook:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self.needs: dict[str, Need] = {}
+        self.on_change: Callable[[str], None] = lambda _: None
+        """Takes each customer whose declared demand is set, cut down or withdrawn. A lapse is no change."""
         self._by_mac: dict[str, str] = {}
         self._by_identity: dict[str, str] = {}
         self.withdrawn_at: dict[str, float] = {}
@@ -90,8 +92,10 @@ class DemandBook:
             self._note_left(self._remove(customer), now)
             self.withdrawn_at.pop(customer, None)
             self.withdrawn_at[customer] = now
+            self.on_change(customer)
         for demand in customers:
             self.withdrawn_at.pop(demand.id, None)
+            self.on_change(demand.id)
             for name in (demand.identity, *demand.macs):
                 if name in self._present:
                     self._remove(self._present[name])
@@ -200,6 +204,7 @@ class DemandBook:
             self._by_identity.get(demand.identity or "")
         }
         for holder in filter(None, holders):
+            self.on_change(holder)
             need = self.needs[holder]
             macs = tuple(mac for mac in need.demand.macs if mac not in demand.macs)
             identity = None if need.demand.identity == demand.identity else need.demand.identity

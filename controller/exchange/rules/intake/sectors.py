@@ -72,6 +72,11 @@ class SectorBook:
         self._holds: dict[str, tuple[float, Sector]] = {}
         """For each that is open: since when, and the terms of its last need."""
 
+    def reconfigure(self, rules: CellSettings) -> None:
+        """A sector that is only being held open would otherwise go on paying the old costs."""
+        if rules != self._rules:
+            self._rules, self._holds = rules, {}
+
     def note_leases(self, epoch: int, leases: Iterable[Lease], opened_at: float) -> None:
         """Those of each epoch. After a restart, the first stand for all that came before."""
         history = self._history

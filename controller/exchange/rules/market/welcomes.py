@@ -46,7 +46,7 @@ def welcomes_owed(
     Welcomes are accepted only while the cap has room for them, so the budget binds here only if another
     zone has spent it since.
     """
-    rules = settings.welcome
+    rules = lobby.terms or settings.welcome
     by_ap: dict[str, list[tuple[Seat, str]]] = {}
     next_arrival: dict[str, float] = {}
     for visit in reversed(lobby.visits):

@@ -82,6 +82,7 @@ FAULTS = {
 class ApRow:
     ap: str
     owner: str
+    """The name."""
     state: str
     """`leased`, `bidding`, `offline`, `never-joined`, or why the AP cannot win."""
     price_micros_per_hour: int | None
@@ -104,6 +105,7 @@ class ApRow:
     reason_code: str | None = None
     reason: str | None = None
     """Why it earns nothing, in plain words. A leased AP has none."""
+    owner_id: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,7 +143,8 @@ def describe_fleet(
         rows.append(
             ApRow(
                 ap=ap,
-                owner=member.owner if member else "",
+                owner=(member.owner_name or member.owner) if member else "",
+                owner_id=member.owner if member else "",
                 state=state,
                 price_micros_per_hour=bid.price_micros_per_hour if bid else None,
                 capacity_mbps=bid.capacity_mbps if bid else None,

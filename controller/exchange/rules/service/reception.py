@@ -13,6 +13,7 @@ from ap_agent.protocol import MAX_DISMISSALS, MAX_GUESTS, Dismissal, Station
 from controller.exchange.rules.backoff import Backoffs
 from controller.ledger.records.settlement import micros_for
 from controller.settings import Settings
+from controller.settings.model import WelcomeSettings
 
 Verdict = Literal["welcomed", "stranger", "resting", "customer-limit", "ap-limit", "daily-cap"]
 
@@ -49,6 +50,8 @@ class Lobby:
     """Whether this controller sent the last directives, and so knew which APs could welcome anybody."""
     disputed: Collection[str] = ()
     """The customers whose leased AP says that they are still there, though another claims a welcome."""
+    terms: WelcomeSettings | None = None
+    """Those under which the visits were made. A reload may have changed the settings since."""
 
 
 def dismissal(mac: str, seconds: float, epoch_seconds: float) -> Dismissal:
@@ -58,15 +61,15 @@ def dismissal(mac: str, seconds: float, epoch_seconds: float) -> Dismissal:
 
 class _HourlyLimit:
     def __init__(self, most: int) -> None:
-        self._most = most
+        self.most = most
         self._times: dict[str, list[float]] = {}
 
     def add(self, name: str, now: float) -> None:
-        self._times[name] = [*self._times.get(name, ()), now][-self._most :]
+        self._times[name] = [*self._times.get(name, ()), now][-self.most :]
 
     def is_reached(self, name: str, now: float) -> bool:
         times = self._times.get(name, [])
-        return len(times) == self._most and now - times[0] < _HOUR_SECONDS
+        return len(times) >= self.most and now - times[-self.most] < _HOUR_SECONDS
 
     def reached(self, now: float) -> set[str]:
         self._times = {name: times for name, times in self._times.items() if now - times[-1] < _HOUR_SECONDS}
@@ -78,7 +81,8 @@ class Reception:
         self._rules, self._customer_of = settings.welcome, customer_of
         self._epoch_seconds = settings.market.epoch_seconds
         self._longest_seconds = settings.market.epoch_seconds + settings.market.grace
-        self._worst_micros = micros_for(self._rules.rate_per_hour or 0, self._epoch_seconds)
+        self.next_rules = settings.welcome
+        """They take over at the next close, when the APs are told of them."""
         self._ap_limit = _HourlyLimit(self._rules.per_ap_per_hour)
         self._customer_limit = _HourlyLimit(self._rules.per_customer_per_hour)
         self._rests = Backoffs(self._rules.rest_seconds)
@@ -91,6 +95,14 @@ class Reception:
         self._opened_at = -math.inf
         self._budget_micros = math.inf
         self._doors_known = False
+
+    @property
+    def is_welcoming(self) -> bool:
+        return self._rules.rate_per_hour is not None
+
+    @property
+    def _worst_micros(self) -> int:
+        return micros_for(self._rules.rate_per_hour or 0, self._epoch_seconds)
 
     def hear(self, ap: str, stations: Iterable[Station], now: float) -> list[tuple[Verdict, str]]:
         """Take in the stations that an AP now serves under welcomes. Returns a verdict on each new one."""
@@ -147,6 +159,7 @@ class Reception:
             {ap: self.dismissals(ap, now) for ap in self._dismissed},
             self._ap_limit.reached(now),
             self._doors_known,
+            terms=self._rules,
         )
 
     def open_epoch(
@@ -154,6 +167,9 @@ class Reception:
     ) -> None:
         """A close has recorded the welcomes up to then, and left this much of the daily cap."""
         self._opened_at, self._doors_known = closed_at, doors_known
+        self._rules = rules = self.next_rules
+        self._ap_limit.most, self._customer_limit.most = rules.per_ap_per_hour, rules.per_customer_per_hour
+        self._rests.first_seconds = rules.rest_seconds
         self._budget_micros = math.inf if budget_micros is None else budget_micros
         visits, self._visits, self._recorded = self._visits, {}, set()
         for visit in (visit for own in visits.values() for visit in own.values()):
