@@ -1,5 +1,6 @@
 from .audit import best_lies as best_lies
 from .check import violations as violations
+from .filling import fill as fill
 from .market import AccessPoint as AccessPoint
 from .market import Assignment as Assignment
 from .market import Customer as Customer

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from controller.auction import churn, clock, greedy
+from controller.auction.installed import Installed
 from controller.auction.market import Assignment, Market, Outcome, Winner, sector_value
 from controller.auction.problem import Award, Floats, Problem
 
@@ -37,7 +38,7 @@ def _optimal(problem: Problem, bids: Floats, time_limit_seconds: float | None) -
     return optimal.run(problem, bids, time_limit_seconds)
 
 
-MECHANISMS: dict[str, Mechanism] = {
+_OWN = {
     "clock": Mechanism(
         2,
         True,
@@ -48,10 +49,12 @@ MECHANISMS: dict[str, Mechanism] = {
     "greedy-utilization": Mechanism(1, False, lambda problem, bids, _: greedy.by_utilization(problem, bids)),
     "greedy-customers": Mechanism(1, False, lambda problem, bids, _: greedy.by_customers(problem, bids)),
 }
+MECHANISMS = Installed[Mechanism](_OWN)
+MECHANISMS.discover(Mechanism)
 
 
 def register(name: str, mechanism: Mechanism) -> None:
-    """Make a mechanism of your own known in this process."""
+    """Make a mechanism of your own known in this process. An entry point makes it known in all."""
     if name in MECHANISMS:
         raise ValueError(f"a mechanism is already named {name!r}")
     MECHANISMS[name] = mechanism

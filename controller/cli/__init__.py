@@ -7,6 +7,7 @@ import sys
 
 import click
 
+from controller.auction.installed import MechanismError
 from controller.files import InputError
 from controller.garbage import collect_less_often
 
@@ -49,7 +50,7 @@ class _Subcommands(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
-        except InputError as error:
+        except (InputError, MechanismError) as error:
             raise click.ClickException(str(error)) from error
 
 

@@ -3,6 +3,7 @@
 import csv
 import math
 from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -22,13 +23,16 @@ _STYLES = {
     "greedy-customers": ("greedy-customers (G.m)", "#e69f00", "v"),
     "clock": ("clock", "#0072b2", "o"),
 }
+_SPARE_LOOKS = (("#009e73", "D"), ("#cc79a7", "P"), ("#56b4e9", "X"))
 
 
 def draw(points: Sequence[Point], scenario: Scenario) -> Figure:
     figure = Figure(figsize=(12, 4.2), dpi=110, layout="constrained")
     panels = figure.subplots(1, len(_PANELS))
+    others = dict.fromkeys(point.mechanism for point in points if point.mechanism not in _STYLES)
+    styles = _STYLES | {name: (name, *look) for name, look in zip(others, cycle(_SPARE_LOOKS), strict=False)}
     for axes, (measure, title) in zip(panels, _PANELS.items(), strict=True):
-        for mechanism, (label, colour, marker) in _STYLES.items():
+        for mechanism, (label, colour, marker) in styles.items():
             if curve := [point for point in points if point.mechanism == mechanism]:
                 axes.errorbar(
                     [point.customers_per_sector for point in curve],
