@@ -5,11 +5,16 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.processes import airlease
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_researchers_examples_run_as_shown():
+def test_the_researchers_examples_run_as_shown(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in re.findall(r"(?m)^airlease (.*)", (ROOT / "docs/research.md").read_text()):
+        assert airlease(*line.split()).exit_code == 0, line
     command = [sys.executable, "-m", "doctest", "--verbose", ROOT / "docs/research.md"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

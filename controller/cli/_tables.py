@@ -31,4 +31,8 @@ def printable(text: str) -> str:
 
 def spreadsheet_text(text: str) -> str:
     """An apostrophe stops a spreadsheet from running text as a formula, or reading 007 as 7."""
-    return f"'{text}" if _NUMBER_OR_DATE.fullmatch(text) else _FORMULA.sub(r"\1'", text)
+    return f"'{text}" if _NUMBER_OR_DATE.fullmatch(text) else no_formula(text)
+
+
+def no_formula(text: str) -> str:
+    return _FORMULA.sub(r"\1'", text)

@@ -13,6 +13,12 @@ from controller.simulation.city import PhoneKind, scattered_sites
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+ledger_option = click.option(
+    "--ledger",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Keep the ledger, with every market, in this new file. `airlease export` reads it.",
+)
+
 
 def town_options(default_aps: int, fewest_customers: int) -> Callable[[F], F]:
     options = [

@@ -12,7 +12,7 @@ from controller.cells.returns import Returns
 from controller.cli import _demo_cell
 from controller.cli._loads import FILE, layout_options
 from controller.cli._options import Number, mechanism_option
-from controller.cli._town import town_options, town_sites
+from controller.cli._town import ledger_option, town_options, town_sites
 from controller.exchange.rules.award.relief import CellPlan
 from controller.files.loads import Layout
 from controller.ledger.billing.statements import Line, money
@@ -61,6 +61,7 @@ _HEADINGS = (
     "--loads", type=FILE, help="Play a day of the busiest sector in this CSV of time, sector and load."
 )
 @layout_options
+@ledger_option
 def command(
     aps: int | None,
     customers: int | None,
@@ -76,6 +77,7 @@ def command(
     cells: bool | None = None,
     loads: Path | None = None,
     layout: Layout = Layout(),  # noqa: B008 (frozen)
+    ledger: Path | None = None,
 ) -> None:
     """Run the market here, with real agents on simulated radios."""
     places = town_sites(aps, DEFAULT_APS, sites, encoding, seed)
@@ -86,7 +88,7 @@ def command(
     played = _demo_cell.loads_to_play(loads, layout) if has_cell else []
     people = (PHONES_PER_HOME if played else 2) * len(places) if customers is None else customers
     length = epochs or max(3, int(DEFAULT_SECONDS / seconds))
-    demo = Demo(places, people, length, seconds, mechanism, seed, http_port, phones, played)
+    demo = Demo(places, people, length, seconds, mechanism, seed, http_port, phones, played, ledger)
     if played and not epochs:
         demo = replace(demo, epochs=math.ceil(len(played) * demo.load_seconds / seconds) + 1)
     history: list[EpochSummary] = []

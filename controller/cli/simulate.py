@@ -5,11 +5,12 @@ from pathlib import Path
 
 import click
 
+from controller.auction.mechanisms import MECHANISMS
 from controller.cli import _offline
 from controller.cli._loads import FILE, layout_options, register_of, sector_file_option
 from controller.cli._options import Number, json_option
 from controller.cli._tables import printable
-from controller.cli._town import town_options, town_sites
+from controller.cli._town import ledger_option, town_options, town_sites
 from controller.daemon.logs import configure_logs
 from controller.files import InputError
 from controller.files.loads import Layout, read_loads
@@ -67,6 +68,10 @@ _EXAMPLE_DAY = made_up_loads(
 @sector_file_option
 @layout_options
 @click.option("--chart", type=FILE, help="Draw the loads and the money to a .png, .svg or .pdf.")
+@click.option(
+    "--mechanism", "-m", type=click.Choice(list(MECHANISMS)), help="In place of the settings' auction."
+)
+@ledger_option
 @json_option
 def command(
     aps: int | None,
@@ -84,9 +89,14 @@ def command(
     sector_file: Path | None = None,
     layout: Layout = Layout(),  # noqa: B008 (frozen)
     chart: Path | None = None,
+    mechanism: str | None = None,
+    ledger: Path | None = None,
 ) -> None:
     """Cost a trial, by running a town on made-up time. It touches no broker and no real ledger."""
     settings = load_settings(config) if config else planning_settings() if loads else recommended_settings()
+    if mechanism:
+        market = settings.market.model_copy(update={"mechanism": mechanism})
+        settings = settings.model_copy(update={"market": market})
     configure_logs(LogSettings(level="error", format="console"))
     _warn_of(settings, phones, has_loads=bool(loads))
     _offline.check_chart(chart)
@@ -95,7 +105,8 @@ def command(
             raise InputError("--sector, --from, --sector-file and --chart go with --loads")
         places, hours = town_sites(aps, DEFAULT_APS, sites, encoding, seed), hours or 1
         with _offline.counting("Simulating", epochs_in(hours, settings)) as advance:
-            found = run_trial(places, customers or 2 * len(places), hours, seed, phones, settings, advance)
+            people = customers or 2 * len(places)
+            found = run_trial(places, people, hours, seed, phones, settings, advance, ledger)
     else:
         places = town_sites(aps, HOMES_PER_SECTOR * max(1, len(sectors)), sites, encoding, seed)
         given = read_loads(loads, layout, _offline.warn) if loads else _EXAMPLE_DAY
@@ -104,7 +115,7 @@ def command(
         realm = next(iter(settings.presence.realms), None)
         city = City(places, customers or PHONES_PER_HOME * len(places), seed, phones=phones, realm=realm)
         with _offline.counting("Simulating", epochs_in(playback.hours, settings)) as advance:
-            played = play(city, playback, settings, seed, advance)
+            played = play(city, playback, settings, seed, advance, ledger_file=ledger)
         found = played.findings
     click.echo(json.dumps(asdict(found), indent=2) if as_json else _report(found))
     if chart:

@@ -31,7 +31,7 @@ from controller.simulation.cells import LoadCurve, LoadMeter, Measured
 from controller.simulation.city import STEP_SECONDS, City, PhoneKind
 from controller.simulation.fleet import Fleet
 from controller.simulation.planner import WITH_CELLS, place_homes
-from controller.simulation.trial import FLAT_SETTINGS
+from controller.simulation.trial import FLAT_SETTINGS, FOR_EVER_HOURS, new_ledger_url
 from controller.simulation.usage import use_in_bursts
 
 ZONE = "demo"
@@ -50,6 +50,8 @@ class Demo:
     phones: PhoneKind = "real"
     loads: Sequence[Load] = ()
     """Of one sector over the whole town, each played for `load_seconds`. With none, every hour is bought."""
+    ledger_file: Path | None = None
+    """A new file in which to keep the ledger."""
 
     @property
     def load_seconds(self) -> int:
@@ -77,6 +79,7 @@ def run_demo(
             | {"epoch_seconds": demo.epoch_seconds, "mechanism": demo.mechanism}
             | {"keep_still_seconds": FLAT_SETTINGS["market"]["keep_still_seconds"] * pace},
             "welcome": FLAT_SETTINGS["welcome"] | {"rest_seconds": 60 * pace},
+            "ledger": {"url": new_ledger_url(demo.ledger_file, folder), "keep_markets_hours": FOR_EVER_HOURS},
             "enrolment": {"required": False},
             "log": {"level": "error", "format": "console"},
         }

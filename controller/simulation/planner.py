@@ -127,6 +127,7 @@ def play(
     on_epoch: Callable[[], None] = lambda: None,
     on_start: Callable[[OfflineMarket, Ledger], None] = lambda market, ledger: None,
     on_end: Callable[[OfflineMarket, Ledger], None] = lambda market, ledger: None,
+    ledger_file: Path | None = None,
 ) -> Played:
     """With no [cells] the controller heeds no loads, and the default costs judge what it buys."""
     rules, epoch_seconds = _costs(settings), settings.market.epoch_seconds
@@ -142,7 +143,7 @@ def play(
     paid_by_time: Counter[float] = Counter()
     paid_by_ap: Counter[str] = Counter()
 
-    with scratch_market(city, settings, origin) as (market, ledger):
+    with scratch_market(city, settings, origin, ledger_file) as (market, ledger):
         zone = market.zone.name
         report = partial(record_loads, ledger, zone, rules=rules, most_sectors=len(curves))
 

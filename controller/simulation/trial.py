@@ -1,6 +1,7 @@
 """A field trial on made-up time: what it would offload, and what it would cost."""
 
 import math
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,9 +11,10 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ap_agent.protocol import MICROS
+from controller.files import InputError
 from controller.files.sites import Site
 from controller.ledger.billing.statements import statement
-from controller.ledger.storage.database import Ledger
+from controller.ledger.storage.database import Ledger, sqlite_url
 from controller.moved import forward
 from controller.settings import Settings, parse_settings
 from controller.simulation.city import City, PhoneKind
@@ -35,6 +37,7 @@ DELAY_SECONDS = 0.1
 WARM_UP_EPOCHS = 10
 """Not counted, but for what happened to phones. The doors are shut until the first close."""
 SETTLING_EPOCHS = 3
+FOR_EVER_HOURS = 1e6
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,21 +92,32 @@ def epochs_in(hours: float, settings: Settings) -> int:
     return WARM_UP_EPOCHS + _counted_epochs(hours, settings) + SETTLING_EPOCHS
 
 
+def new_ledger_url(file: Path | None, scratch_folder: str) -> str:
+    """Made-up payments must never enter a ledger that exists, which may be a real one."""
+    if file and os.path.lexists(file):
+        raise InputError(f"--ledger: {file} exists already; name a new file")
+    return sqlite_url(file or Path(scratch_folder, "ledger.db"))
+
+
 @contextmanager
 def scratch_market(
-    city: City, settings: Settings, origin: float = 0.0
+    city: City, settings: Settings, origin: float = 0.0, ledger_file: Path | None = None
 ) -> Iterator[tuple[OfflineMarket, Ledger]]:
-    """Live, open to every AP, and with a ledger of its own, whatever the settings say. It is now `origin`."""
+    """Live, open to every AP, and with a ledger of its own, whatever the settings say. It is now `origin`.
+
+    A `ledger_file` must be new. It stays, with every market in it.
+    """
+    keep_hours = FOR_EVER_HOURS if ledger_file else 0
     settings = settings.model_copy(
         update={
             "market": settings.market.model_copy(update={"shadow": False}),
             "enrolment": settings.enrolment.model_copy(update={"required": False}),
-            "ledger": settings.ledger.model_copy(update={"keep_markets_hours": 0}),
+            "ledger": settings.ledger.model_copy(update={"keep_markets_hours": keep_hours}),
         }
     )
     with (
         tempfile.TemporaryDirectory(prefix="airlease-") as folder,
-        Ledger(f"sqlite:///{folder}/ledger.db", clock=lambda: origin + city.scheduler.now) as ledger,
+        Ledger(new_ledger_url(ledger_file, folder), clock=lambda: origin + city.scheduler.now) as ledger,
     ):
         ledger.migrate(settings.market.currency)
         city.come_alive()
@@ -118,9 +132,10 @@ def run_trial(
     phones: PhoneKind,
     settings: Settings,
     on_epoch: Callable[[], None] = lambda: None,
+    ledger_file: Path | None = None,
 ) -> Findings:
     city = City(sites, customers, seed, phones=phones, realm=next(iter(settings.presence.realms), None))
-    with scratch_market(city, settings) as (market, ledger):
+    with scratch_market(city, settings, ledger_file=ledger_file) as (market, ledger):
         return measure_trial(market, ledger, hours, settings, Stages(closed=on_epoch))
 
 

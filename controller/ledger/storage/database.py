@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import quote
 
 from alembic import command
 from alembic.config import Config
@@ -50,6 +51,10 @@ class LedgerUnavailableError(InputError):
 
 class ConflictError(InputError):
     """Somebody else got there first, and nothing was written."""
+
+
+def sqlite_url(file: Path) -> str:
+    return f"sqlite:///{quote(str(file.absolute()), safe=' +/')}"
 
 
 class Ledger:
