@@ -1,5 +1,6 @@
 """Runs Mosquitto for as long as the controller runs."""
 
+import ctypes
 import os
 import re
 import shutil
@@ -9,6 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -18,6 +20,7 @@ from controller.files import InputError
 log = structlog.get_logger()
 
 _LOOK_SECONDS = 1.0
+_PR_SET_PDEATHSIG = 1
 _RUNNING = re.compile(r"mosquitto version \S+ running")
 
 
@@ -70,15 +73,17 @@ def _changed_at(file: Path) -> int | None:
 class _Mosquitto:
     def __init__(self, file: Path) -> None:
         # Left behind by a controller that was killed, it would hold the ports against the next one.
-        tied = ["setpriv", "--pdeathsig", "TERM"] if shutil.which("setpriv") else []
+        prctl = getattr(ctypes.CDLL(None), "prctl", None)
+        end_with_us = partial(prctl, _PR_SET_PDEATHSIG, int(signal.SIGTERM)) if prctl else None
         try:
             self.process = subprocess.Popen(
-                [*tied, find_mosquitto(), "-c", file.absolute()],
+                [find_mosquitto(), "-c", file.absolute()],
                 cwd=file.parent,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 errors="replace",
+                preexec_fn=end_with_us,
                 start_new_session=True,  # Ctrl-C is for the controller, which needs its broker to the end.
             )
         except OSError as error:
