@@ -45,11 +45,7 @@ class Unit:
 
 class Trial:
     def __init__(self):
-        Process("journal", None, "journalctl", "--boot", "--follow", "--no-tail", "--output=short-monotonic")
-        bind(ROOT, CLONE)
-        install_without_pip()
         install_network_services()
-        run(None, "bash", Path(__file__).with_name("topology.sh"))
         self.server, self.ap, self.phone = Shell("server"), Shell(), Station("phone", 2)
         self.units = self.controller, self.gateway, self.agent = [
             Unit(name) for name in ("airlease", "airlease-gateway", "airlease-agent")
@@ -133,5 +129,13 @@ def install_network_services():
 
 
 @pytest.fixture(scope="session")
-def trial():
+def debian():
+    Process("journal", None, "journalctl", "--boot", "--follow", "--no-tail", "--output=short-monotonic")
+    bind(ROOT, CLONE)
+    install_without_pip()
+    run(None, "bash", Path(__file__).with_name("topology.sh"))
+
+
+@pytest.fixture(scope="session")
+def trial(debian):
     return Trial()

@@ -5,7 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.lab.machine import OUT, run
+from tests.lab.machine import OUT, Process, run
 
 ROOT = Path(__file__).parents[3]
 CLONE = Path("/root/airlease")
@@ -13,7 +13,7 @@ CLONE = Path("/root/airlease")
 PATIENCE = 400
 """Seconds. Emulated, the controller's commands take half a minute each, and longer on a busy host."""
 
-_DOWNLOADS = ("apt install ", "python3 -m venv ", "/opt/airlease/bin/pip install ")
+_DOWNLOADS = ("apt install ", "sudo apt install ", "python3 -m venv ", "/opt/airlease/bin/pip ", "pipx ")
 
 
 def section(heading, page="field-trial.md"):
@@ -34,9 +34,10 @@ def commands(text):
 class Shell:
     """Root's shell in the clone, on one of the lab's hosts. guide.log has all that was typed and printed."""
 
-    def __init__(self, host=None):
+    def __init__(self, host=None, enter=(), folder=CLONE):
         # `ip netns exec` would also hide the control groups from systemctl.
-        self._enter = ("nsenter", f"--net=/run/netns/{host}") if host else ()
+        self._enter = (*(("nsenter", f"--net=/run/netns/{host}") if host else ()), *enter)
+        self._folder = folder
         self._functions, self.succeeded = [], set()
         self._second_terminal, self._begun = ThreadPoolExecutor(1), {}
 
@@ -53,13 +54,16 @@ class Shell:
         """Wait for lines that were begun. Each must succeed. Returns what each printed."""
         return [self._begun[line].result() for line in lines]
 
+    def leave_running(self, name, line):
+        return Process(name, None, *self._enter, "bash", "-ec", f"cd {self._folder}; exec {line}")
+
     def _type(self, line, placeholders):
         if re.match(r"\w+\(\) ", line):
             self._functions.append(line)
         as_written = line
         for name, value in placeholders.items():
             line = line.replace(name, str(value))
-        script, began = "\n".join([f"cd {CLONE}", *self._functions, line]), time.monotonic()
+        script, began = "\n".join([f"cd {self._folder}", *self._functions, line]), time.monotonic()
         done = run(None, *self._enter, "bash", "-ec", script, check=False, script="", timeout=PATIENCE)
         with (OUT / "guide.log").open("a") as log:
             log.write(f"# {line}  # {time.monotonic() - began:.0f} s\n{done.stderr}{done.stdout}")

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Wires the machine that systemd boots. The AP has the first namespace, so its units need no drop-in.
 set -eu
-modprobe mac80211_hwsim radios=3
+modprobe mac80211_hwsim radios=6
 for host in internet server phone; do
 	ip netns add $host
 	ip -n $host link set lo up
@@ -28,7 +28,7 @@ route add default via 198.51.100.1
 END
 printf '127.0.0.1 localhost\n198.51.100.2 market.example.net\n' >/etc/hosts
 
-for unit in mosquitto airlease airlease-gateway; do
+for unit in airlease airlease-gateway; do
 	mkdir /etc/systemd/system/$unit.service.d
 	printf '[Service]\nNetworkNamespacePath=/run/netns/server\n' >/etc/systemd/system/$unit.service.d/lab.conf
 done
