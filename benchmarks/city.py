@@ -107,11 +107,11 @@ def _page(controller):
         began = time.monotonic()
         with page.expect_response("**/positions"):
             page.goto(controller.url)
-        page.wait_for_selector("#aps td button")
+        page.wait_for_selector("#aps td a")
         report("operations page: until the list and map have loaded", time.monotonic() - began, "s")
         began = time.monotonic()
         page.fill("#search", "ap09999")
-        page.wait_for_selector("#aps td button:text('ap09999')")
+        page.wait_for_selector("#aps td a:text('ap09999')")
         report("operations page: a search", time.monotonic() - began, "s")
 
 

@@ -5,7 +5,6 @@ import dataclasses
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import partial
 from typing import Protocol, TypeVar
 
 import structlog
@@ -20,7 +19,8 @@ from controller.exchange.rules.award.refusals import refusals
 from controller.exchange.rules.market.freeze import Books, freeze
 from controller.exchange.rules.market.screening import STRANGERS, unclaimed
 from controller.exchange.rules.reports.diagnosis import Diagnosis, diagnose
-from controller.exchange.rules.reports.fleet import LastClose
+from controller.exchange.rules.reports.fleet import LastClose, explain_lost_bids
+from controller.exchange.rules.reports.lost_bids import LostBidLog
 from controller.exchange.rules.zone import Zone
 from controller.exchange.settling import settle_due
 from controller.ledger.records.epochs import Standing
@@ -80,6 +80,7 @@ class Closer:
         self._term_in_step: int | None = None
         """The term in which the zone caught up with the ledger, unless a write may since have gone unseen."""
         self.last_close = LastClose()
+        self.lost_bids = LostBidLog()
         self.committing = asyncio.Lock()
         """Held from a commit until its directives are on their way."""
 
@@ -195,7 +196,14 @@ class Closer:
         )
         causes = {ap: frozen.left_out.get(ap) or directive.shut for ap, directive in plan.directives.items()}
         self.last_close = LastClose(causes | dict(frozen.left_out), bool(frozen.capped))
-        self._diagnose = partial(diagnose, books, standing, frozen, cleared.outcome, rules.epoch_seconds)
+        facts, closed_at = (books, standing, self._settings, frozen, self.last_close), time.time()
+
+        def review() -> Diagnosis:
+            losers = explain_lost_bids(*facts, {winner.ap for winner in cleared.outcome.winners})
+            self.lost_bids.note(plan.summary.epoch, closed_at, losers)
+            return diagnose(books, standing, frozen, cleared.outcome, rules.epoch_seconds)
+
+        self._diagnose = review
         return plan
 
     async def _log_strangers(self, left_out: Mapping[str, str], books: Books) -> None:

@@ -53,7 +53,7 @@ class EpochLoop:
         self.leadership = Leadership(
             ledger, zone.name, name, self._rules.takeover_seconds, self._able, self._has_heard_the_aps
         )
-        self.backlog = Backlog()
+        self.backlog, self.lost_bids = Backlog(), self._closer.lost_bids
         self.diagnosis: Diagnosis | None = None
         self.cell_plan: CellPlan | None = None
         """Both of the last close, while this leads."""

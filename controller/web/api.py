@@ -20,6 +20,7 @@ from controller.ledger.records.epochs import EpochSummary
 from controller.ledger.storage import epochs, registry
 from controller.ledger.storage.database import Ledger
 from controller.messaging.messages import ObservationBatch, Placement, Welcome
+from controller.web.codes import group_of
 from controller.web.sectors import ZoneReturns
 from controller.web.views import ApDetail, Views, ZoneStatus
 
@@ -66,6 +67,14 @@ class Positions:
     aps: list[tuple[float, float, str, str]]
     """Latitude, longitude, state and name."""
     customers: list[tuple[float, float, bool]]
+
+
+def _is_found(row: ApRow, wanted: str) -> bool:
+    group = group_of(row.state)
+    words = (
+        word.casefold() for word in (group, f"{group} AP", row.owner_id, row.sector, row.version) if word
+    )
+    return wanted in f"{row.ap}\n{row.owner}\n{row.state}".casefold() or wanted in words
 
 
 def served_zone(exchange: Exchange, zone: str) -> str:
@@ -155,13 +164,21 @@ def api_routes(exchange: Exchange, views: Views) -> APIRouter:
         search: str = "",
         offset: Annotated[int, Query(ge=0)] = 0,
         limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+        state: str | None = None,
+        version: str | None = None,
     ) -> ApPage:
-        """The APs whose name, owner or state holds `search`, in any letter case."""
+        """The APs of this `state` and `version`, which is `none` for an agent that has not said.
+
+        `search` is part of a name, owner or state, or the whole of an owner's id, a sector, a version or
+        a group of states, in any letter case.
+        """
         wanted = search.strip().casefold()
         rows = [
-            r
-            for r in (await views.overview(zone)).aps
-            if wanted in f"{r.ap}\n{r.owner}\n{r.state}".casefold()
+            row
+            for row in (await views.overview(zone)).aps
+            if state in (None, row.state)
+            and version in (None, row.version or "none")
+            and _is_found(row, wanted)
         ]
         return ApPage(len(rows), rows[offset : offset + limit])
 

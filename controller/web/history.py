@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from ap_agent.protocol import MICROS
 from controller.exchange.rules.reports.lost_bids import LostBids
 from controller.ledger.analysis.pay import Payment
+from controller.ledger.records.settlement import micros_for
 
 _KINDS = ("lease", "unleased", "welcome")
 """Latest first: a close records the welcomes that were given before it."""
@@ -29,7 +31,9 @@ class Event:
     paid_micros: int | None = None
 
 
-def make_history(payments: Iterable[Payment], lost: Iterable[LostBids]) -> list[Event]:
+def make_history(
+    payments: Iterable[Payment], lost: Iterable[LostBids], present_price: int | None
+) -> list[Event]:
     """Newest first."""
     events = [
         Event(
@@ -37,7 +41,7 @@ def make_history(payments: Iterable[Payment], lost: Iterable[LostBids]) -> list[
             epoch=own.epoch,
             at=own.closed_at,
             reason=own.reason,
-            price_micros_per_hour=None if own.welcome else round(own.bid_micros * 3600 / own.seconds),
+            price_micros_per_hour=None if own.welcome else _hourly_price(own, present_price),
             seconds=own.seconds,
             guests=own.guests,
             amount_micros=own.amount_micros,
@@ -50,3 +54,10 @@ def make_history(payments: Iterable[Payment], lost: Iterable[LostBids]) -> list[
         for run in lost
     )
     return sorted(events, key=lambda event: (-event.epoch, _KINDS.index(event.kind)))
+
+
+def _hourly_price(lease: Payment, present_price: int | None) -> int:
+    """The ledger rounds a bid to the epoch, which must not look like a change of price."""
+    if present_price is not None and micros_for(present_price / MICROS, lease.seconds) == lease.bid_micros:
+        return present_price
+    return round(lease.bid_micros * 3600 / lease.seconds)

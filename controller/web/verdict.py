@@ -28,7 +28,7 @@ async def zone_verdict(exchange: Exchange, zone: str, look: Callable[[str], Awai
     except LedgerUnavailableError as error:
         unread = str(error)
     except TimeoutError:
-        unread = f"the ledger has not answered for {_PATIENCE_SECONDS} s"
+        unread = f"the zone could not be read within {_PATIENCE_SECONDS} s, so the ledger may be frozen"
     problems = {
         "ledger": loop.problem or unread,
         "broker": broker.problem,

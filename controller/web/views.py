@@ -14,6 +14,7 @@ from controller.exchange.exchange import Exchange
 from controller.exchange.faults import Fault
 from controller.exchange.metrics import BYTES_PER_MEGABIT
 from controller.exchange.rules.reports.health import Health, make_health
+from controller.exchange.rules.reports.lost_bids import HISTORY_EPOCHS
 from controller.exchange.rules.reports.overview import ApRow, Overview, make_overview
 from controller.exchange.rules.reports.verdict import Verdict
 from controller.ledger.analysis.pay import read_payments
@@ -27,7 +28,7 @@ from controller.web.sectors import SectorViews
 from controller.web.verdict import zone_verdict
 
 FRESH_SECONDS = 5
-LEASE_HISTORY_EPOCHS = 120
+LEASE_HISTORY_EPOCHS = HISTORY_EPOCHS
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,7 +136,7 @@ class Views:
             sectors_without_fresh_load=unmeasured if cells else None,
             verdict=await self.verdict(zone),
             aps_online=overview.aps_online,
-            versions=dict(Counter(row.version or "unknown" for row in overview.aps).most_common()),
+            versions=dict(Counter(row.version or "none" for row in overview.aps).most_common()),
             time=now,
             reserve_micros_per_hour=None if reserve is None else round(reserve * MICROS),
         )
@@ -163,12 +164,13 @@ class Views:
         radios = offer.bid.radios if offer else ()
         payments = await asyncio.to_thread(read_payments, self._exchange.ledger, name, ap, recent.stop)
         now, _ = await self.last_epoch(name)
+        lost = self._exchange.loops[name].lost_bids.of(ap, zone.epoch)
         return ApDetail(
             summary=row,
             radios=radios,
             leases=history,
             faults=self._exchange.faults.of(name, ap),
-            history=make_history(payments, ()),
+            history=make_history(payments, lost, row.price_micros_per_hour),
             history_seconds=LEASE_HISTORY_EPOCHS * self._exchange.settings.market.epoch_seconds,
             earned_micros=await self.money.paid(name, now, ap),
         )

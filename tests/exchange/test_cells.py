@@ -22,6 +22,7 @@ from controller.files.demand import Demand, Heard
 from controller.files.loads import Load
 from controller.files.sectors import SectorFacts
 from controller.ledger.analysis.history import read_market
+from controller.ledger.analysis.pay import read_paid_by_day, read_payments
 from controller.ledger.billing.statements import statement
 from controller.ledger.storage import registry, sectors
 from controller.ledger.storage.loads import record_loads
@@ -371,6 +372,19 @@ def test_returns_follow_the_bytes_carried_and_add_up_to_the_statement(towns, led
     assert (found.busy_seconds, found.estimated_busy_seconds_without_offload) == (0, 120)
     paid = sum(line.paid_micros for line in statement(town.ledger, "owner", None, None))
     assert total(read_returns(town.ledger, "default", town.settings.cells)).paid_micros == paid
+    leased = total(read_returns(town.ledger, "default", town.settings.cells, leased_only=True))
+    whole = total(read_returns(town.ledger, "default", town.settings.cells))
+    assert (leased.paid_micros, leased.estimated_net_micros) == (paid, whole.estimated_net_micros)
+    assert read_paid_by_day(town.ledger, "default", 0) == {NOON // 86_400: paid}
+    assert (
+        read_paid_by_day(town.ledger, "another", 0) == read_paid_by_day(town.ledger, "default", 10**6) == {}
+    )
+    for line in statement(town.ledger, "ap", None, None):
+        _, ap = line.labels
+        history = read_payments(town.ledger, "default", ap, 0)
+        assert len(history) == line.leases and history[0].closed_at > history[-1].closed_at >= NOON
+        assert sum(own.paid_micros or 0 for own in history) == line.paid_micros
+        assert read_paid_by_day(town.ledger, "default", 0, ap).total() == line.paid_micros
 
 
 def test_what_the_gateway_counted_is_added_back_in_place_of_what_was_expected(towns):

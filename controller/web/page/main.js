@@ -1,179 +1,131 @@
-import { drawChart } from "./chart.js";
-import { byId, clock, element, fillTable, money, number, stateClass } from "./elements.js";
-import { showCellular, showTrouble, span } from "./health.js";
+// The page is drawn from its address and from the latest answer of each feed.
+
+import { address, go } from "./address.js";
+import { apQuery, showAps, showFilters } from "./aps.js";
+import { showDetail } from "./detail.js";
+import { byId, show } from "./elements.js";
+import { Feed, POLL_SECONDS } from "./feeds.js";
+import { clock } from "./format.js";
+import { showCellular, showStatus, showTraffic, showTrouble, showVerdict } from "./health.js";
 import { CityMap } from "./map.js";
+import { showCosts, showMoney, showSpend } from "./money.js";
 import { showSectors } from "./sectors.js";
 
-const PAGE_ROWS = 50;
-const NONE = "\u2013";
-const POLL_MILLISECONDS = 2000;
+const STALE_SECONDS = 12;
+const FIRST_PAGES = { page: "", sectors: "" };
 
-const state = { offset: 0, currency: "", shownEpoch: undefined, openAp: null, listing: 0 };
-const map = new CityMap(byId("map"), (ap) => attempt(() => openAp(ap)));
+const inZone = (path) => address().zone && `zones/${encodeURIComponent(address().zone)}${path}`;
 
-async function get(path) {
-  // Built from the origin, because `fetch` refuses an address that holds the password used to open the page.
-  const reply = await fetch(new URL(`v1/zones${path}`, location.origin + location.pathname));
-  const body = await reply.json();
-  if (!reply.ok) throw new Error(body.detail);
-  return body;
+function detailPath() {
+  const { ap, sector } = address();
+  return ap ? inZone(`/aps/${encodeURIComponent(ap)}`) : sector && inZone(`/sector?${new URLSearchParams({ name: sector })}`);
 }
 
-const inZone = (path = "") => get(`/${encodeURIComponent(byId("zone").value)}${path}`);
+const general = { zones: new Feed(() => "zones"), codes: new Feed(() => "codes") };
+const zonal = {
+  verdict: new Feed(() => inZone("/verdict"), { polled: true }),
+  status: new Feed(() => inZone(""), { polled: true }),
+  health: new Feed(() => inZone("/health"), { polled: true, patience: 30 }),
+  money: new Feed(() => inZone("/money")),
+  epochs: new Feed(() => inZone("/epochs?count=240")),
+  aps: new Feed(() => inZone(`/aps?${apQuery()}`)),
+  sectors: new Feed(() => inZone("/sectors")),
+  positions: new Feed(() => inZone("/positions")),
+};
+const detail = new Feed(detailPath, { patience: 10 });
+const map = new CityMap(byId("map"), (ap) => go({ ap, sector: "" }));
+let shown = address();
 
-function showProblem(text) {
-  byId("problem").textContent = text;
-  byId("problem").hidden = !text;
-}
-
-async function attempt(work) {
-  try {
-    await work();
-  } catch (error) {
-    state.shownEpoch = undefined;
-    const cause = error instanceof TypeError ? "the controller does not answer" : error.message;
-    showProblem(`These figures are out of date: ${cause}.`);
+/** Says so if any figure is out of date, and returns whether the verdict is. */
+function showStaleness() {
+  const { verdict, status } = zonal;
+  // A hidden tab or a sleeping computer asks nothing, and so has no failure to show.
+  const isOld = Date.now() / 1000 - verdict.receivedAt > STALE_SECONDS;
+  const failed = [...Object.values(zonal), ...Object.values(general)].filter((feed) => feed.failure);
+  if (detail.failure && detail.isCurrent && !detail.isMissing) failed.push(detail);
+  const cause = failed[0]?.failure ?? (isOld && "waiting for the controller");
+  const since = (isOld || verdict.failure || status.failure ? status : failed[0])?.receivedAt;
+  const lead = since ? `These figures are out of date since ${clock(since)}` : "Figures cannot be loaded";
+  for (const alert of [byId("problem"), byId("detail-problem")]) {
+    show(alert, cause && `${lead}: ${cause}.`);
+    alert.hidden = !cause;
   }
+  const isStale = Boolean(isOld || status.failure);
+  document.body.classList.toggle("stale", isStale);
+  Object.assign(byId("mode"), { hidden: isStale || !status.value, className: `badge ${status.value?.mode}` });
+  show(byId("mode"), status.value?.mode);
+  return Boolean(isOld || verdict.failure || general.zones.failure);
 }
 
-function showStatus(status, health) {
-  const close = health.last_close;
-  const last = status.last_epoch;
-  const cap = status.daily_cap_micros;
-  state.currency = status.currency;
-  showProblem(status.problems.join("; "));
-  byId("mode").textContent = status.mode;
-  byId("mode").className = `badge ${status.mode}`;
-  byId("epoch").textContent = last
-    ? `Epoch ${last.epoch} closed at ${clock(last.closed_at)}, cleared by ${last.mechanism} in ` +
-      `${number(last.clearing_seconds * 1000)} ms. This controller is the ${status.role}.`
-    : "No epoch has closed yet.";
-  byId("spend-unit").textContent = `${status.currency} an hour${status.mode === "shadow" ? ", were it live" : ""}`;
-  const figures = [
-    ["APs leased", number(last?.winners ?? 0), `of ${number(last?.bids ?? 0)} online`],
-    ["Customers offloaded", number(last?.offloaded ?? 0), `of ${number(last?.customers ?? 0)}`],
-    ["Traffic offloaded", number(last?.offloaded_mbps ?? 0), `of ${number(last?.demand_mbps ?? 0)} Mbit/s`],
-    ["Committed today", money(status.spent_today_micros, 2), (cap === null ? "" : `of ${money(cap, 2)} `) + status.currency],
-    ["Sectors that can sleep", number(status.sectors_can_sleep), `of ${number(status.sectors)}`],
-    ["Cost per GB", money(health.paid_micros_per_gb, 4) || NONE, `${status.currency}, over ${span(health.seconds)}`],
-    ["Moves per customer-hour", number(health.moves_per_customer_hour, 1) || NONE, `over ${span(health.seconds)}`],
-    [
-      "Spend on APs with no rival",
-      close?.amount_micros ? `${number((100 * close.unrivalled_micros) / close.amount_micros)}%` : NONE,
-      close ? `to ${number(close.unrivalled_aps)} APs` : "",
-    ],
-  ];
-  byId("figures").replaceChildren(
-    ...figures.map(([name, value, rest]) =>
-      element("div", "", element("dt", "", name), element("dd", "", element("b", "", value), element("span", "quiet", rest))),
-    ),
-  );
+function draw() {
+  const { zone, search } = address();
+  const [status, codes] = [zonal.status.value, general.codes.value];
+  // Each part needs the currency and the codes' meanings.
+  const value = (name) => (status && codes && zonal[name].value) || undefined;
+  if (byId("zone").length !== (general.zones.value?.length ?? 0)) byId("zone").replaceChildren(...general.zones.value.map((name) => new Option(name)));
+  if (byId("zone").value !== zone) byId("zone").value = zone;
+  if (byId("search").value !== search) byId("search").value = search;
+  document.body.classList.toggle("searching", Boolean(search.trim()));
+
+  showVerdict(zonal.verdict.value, showStaleness());
+  showStatus(status);
+  showMoney(value("money"), status);
+  showCosts(value("health"), status);
+  const epochs = value("epochs") ?? [];
+  // Until the newest epoch has been fetched, its absence is no outage.
+  const now = epochs.at(-1)?.epoch === status?.last_epoch?.epoch ? (status?.time ?? 0) : 0;
+  showTraffic(epochs, now);
+  showSpend(epochs, now, status);
+  showCellular(value("health"), status, codes);
+  showTrouble(value("health"), status, codes);
+  showSectors(value("sectors"));
+  showFilters(status);
+  if (zonal.aps.isCurrent || !zonal.aps.value) showAps(value("aps"), status, codes);
+  map.show(value("positions"), codes);
+  showDetail(detail, status, codes);
 }
 
-async function showHistory() {
-  const epochs = await inZone("/epochs?count=240");
-  drawChart(byId("offload"), epochs, (epoch) => epoch.offloaded_mbps, (epoch) => epoch.demand_mbps);
-  drawChart(byId("spend"), epochs, (epoch) => (((epoch.amount_micros + epoch.welcome_micros) / 1e6) * 3600) / epoch.seconds);
+async function ask(feed) {
+  const isGeneral = Object.values(general).includes(feed);
+  if (!(await feed.refresh(isGeneral ? null : zonal.status.value?.last_epoch?.epoch))) return;
+  if (!address().zone && general.zones.value) return go({ zone: general.zones.value[0] }, true);
+  draw();
+  if (feed === zonal.status) askAll(); // An epoch may have closed.
 }
 
-function opener(row) {
-  const button = element("button", "", row.ap);
-  button.addEventListener("click", () => attempt(() => openAp(row.ap)));
-  return button;
+function askAll() {
+  for (const feed of [...Object.values(general), ...Object.values(zonal), detail]) ask(feed);
 }
 
-async function showAps() {
-  const listing = ++state.listing;
-  const query = new URLSearchParams({ search: byId("search").value, offset: state.offset, limit: PAGE_ROWS });
-  const page = await inZone(`/aps?${query}`);
-  if (listing !== state.listing) return; // A later keystroke has overtaken this one.
-  const columns = [
-    ["AP", opener],
-    ["Owner", (row) => row.owner],
-    ["State", (row) => row.state, (row) => stateClass(row.state)],
-    ["Bid/h", (row) => money(row.price_micros_per_hour, 3), "number"],
-    ["Mbit/s", (row) => number(row.capacity_mbps, 1), "number"],
-    ["Guests", (row) => number(row.guests), "number"],
-    ["Trust", (row) => `${number(row.trust * 100)}%`, "number"],
-    [`Earned ${state.currency}`, (row) => money(row.earned_micros), "number"],
-  ];
-  fillTable(byId("aps"), columns, page.aps, "No AP matches.");
-  const end = state.offset + page.aps.length;
-  byId("matches").textContent = page.aps.length ? `${number(state.offset + 1)} to ${number(end)} of ${number(page.matches)}` : "";
-  byId("previous").disabled = !state.offset;
-  byId("next").disabled = end >= page.matches;
+function follow() {
+  const [before, now] = [shown, (shown = address())];
+  if (!now.zone && general.zones.value) return go({ zone: general.zones.value[0] }, true);
+  if (now.zone !== before.zone) {
+    Object.values(zonal).forEach((feed) => feed.forget());
+    map.reset();
+  }
+  if (["zone", "ap", "sector"].some((key) => now[key] !== before[key])) {
+    detail.forget();
+    byId("detail").scrollTop = 0;
+  }
+  draw();
+  askAll();
 }
 
-async function openAp(name) {
-  state.openAp = name;
-  const { summary, radios, leases, faults } = await inZone(`/aps/${encodeURIComponent(name)}`);
-  if (state.openAp !== name) return;
-  const bid = summary.capacity_mbps === null
-    ? "It has no bid in the book."
-    : `It bids ${money(summary.price_micros_per_hour)} ${state.currency} an hour for ${number(summary.capacity_mbps, 1)} Mbit/s.`;
-  byId("detail-name").textContent = `${summary.ap}: ${summary.state}`;
-  byId("detail-summary").replaceChildren(
-    "Owner: ", element("bdi", "", summary.owner || "unknown"),
-    `. ${bid} It has earned ${money(summary.earned_micros)} ${state.currency}, and is trusted ${number(summary.trust * 100)}%.`,
-  );
-  fillTable(byId("detail-radios"), [
-    ["Radio", (radio) => radio.name],
-    ["Channel", (radio) => number(radio.channel), "number"],
-    ["Free airtime", (radio) => `${number(radio.free_airtime * 100)}%`, "number"],
-    ["Networks heard", (radio) => number(radio.nearby.length), "number"],
-  ], radios, "None offered.");
-  fillTable(byId("detail-faults"), [
-    ["Time", (fault) => clock(fault.at)],
-    ["Message", (fault) => fault.kind],
-    ["Reason", (fault) => fault.reason, "fault"],
-    ["Detail", (fault) => fault.detail],
-  ], faults, "None lately.");
-  fillTable(byId("detail-leases"), [
-    ["Epoch", (lease) => String(lease.epoch), "number"],
-    ["Guests", (lease) => number(lease.guests), "number"],
-    ["Bid", (lease) => money(lease.bid_micros), "number"],
-    ["Agreed", (lease) => money(lease.amount_micros), "number"],
-    ["Paid", (lease) => money(lease.paid_micros), "number"],
-    ["Delivery", (lease) => lease.reason ?? "not yet settled", (lease) => (lease.reason && lease.reason !== "delivered" ? "fault" : "")],
-  ], leases, "None lately.");
-  if (!byId("detail").open) byId("detail").showModal();
+function poll() {
+  if (document.hidden) return;
+  showVerdict(zonal.verdict.value, showStaleness());
+  askAll();
 }
 
-/** Only the status and health are polled. The rest is fetched again when an epoch has closed. */
-async function refresh() {
-  if (!byId("zone").options.length) byId("zone").append(...(await get("")).map((zone) => new Option(zone)));
-  const [status, health] = await Promise.all([inZone(), inZone("/health")]);
-  showStatus(status, health);
-  showCellular(health.last_close, status.role);
-  if (state.shownEpoch === (status.last_epoch?.epoch ?? null)) return;
-  state.shownEpoch = status.last_epoch?.epoch ?? null;
-  showTrouble(health, opener, status.currency);
-  const showMap = async () => map.show(await inZone("/positions"));
-  await Promise.all([showAps(), showHistory(), inZone("/sectors").then(showSectors), showMap(), state.openAp && openAp(state.openAp)]);
-}
-
-function listFrom(offset) {
-  state.offset = offset;
-  attempt(showAps);
-}
-
-function redraw() {
-  state.shownEpoch = undefined;
-}
-
-byId("search").addEventListener("input", () => listFrom(0));
-byId("previous").addEventListener("click", () => listFrom(Math.max(0, state.offset - PAGE_ROWS)));
-byId("next").addEventListener("click", () => listFrom(state.offset + PAGE_ROWS));
-byId("detail").addEventListener("close", () => (state.openAp = null));
-byId("zone").addEventListener("change", () => {
-  state.offset = 0;
-  map.reset();
-  redraw();
-  attempt(refresh);
-});
-window.addEventListener("resize", redraw);
-
-for (;;) {
-  if (!document.hidden) await attempt(refresh);
-  await new Promise((resume) => setTimeout(resume, POLL_MILLISECONDS));
-}
+// One search is one step of the history, however many keys it takes.
+byId("search").addEventListener("input", ({ target }) => go({ search: target.value, ...FIRST_PAGES }, Boolean(address().search && target.value)));
+byId("zone").addEventListener("change", ({ target }) => go({ zone: target.value, ...FIRST_PAGES }));
+for (const key of ["state", "version"]) byId(key).addEventListener("change", ({ target }) => go({ [key]: target.value, page: "" }));
+byId("zoom-in").addEventListener("click", () => map.zoom(1.6));
+byId("zoom-out").addEventListener("click", () => map.zoom(1 / 1.6));
+byId("zoom-fit").addEventListener("click", () => map.reset());
+addEventListener("hashchange", follow);
+document.addEventListener("visibilitychange", poll);
+setInterval(poll, POLL_SECONDS * 1000);
+follow();

@@ -1,12 +1,12 @@
 // A canvas, because a city's 40,000 marks are too many for the DOM.
 
-import { stateClass } from "./elements.js";
-
 const METRES_PER_DEGREE = 111195;
+const NOWHERE = { aps: [], customers: [] };
 
 export class CityMap {
   #canvas;
-  #positions = { aps: [], customers: [] };
+  #positions = NOWHERE;
+  #states = {};
   #view = null; // The centre in degrees, and pixels to a degree of latitude.
   #steered = false;
 
@@ -15,11 +15,12 @@ export class CityMap {
     let dragged = 0;
     canvas.addEventListener("pointerdown", () => (dragged = 0));
     canvas.addEventListener("pointermove", (event) => {
-      if (!event.buttons) return;
+      if (!event.buttons || (event.pointerType === "touch" && !this.#steered)) return;
       dragged += Math.abs(event.movementX) + Math.abs(event.movementY);
       this.#steer(event.movementX, event.movementY, 1);
     });
     canvas.addEventListener("wheel", (event) => {
+      if (!event.ctrlKey) return; // The wheel alone scrolls the page. A trackpad's pinch comes with Ctrl.
       event.preventDefault();
       const zoom = event.deltaY < 0 ? 1.25 : 0.8;
       const [x, y] = [event.offsetX - canvas.clientWidth / 2, event.offsetY - canvas.clientHeight / 2];
@@ -27,22 +28,37 @@ export class CityMap {
     });
     canvas.addEventListener("dblclick", () => this.reset());
     canvas.addEventListener("click", (event) => {
-      const near = this.#positions.aps.find((ap) => {
+      let [nearest, reach] = [null, event.pointerType === "touch" ? 22 : 8];
+      for (const ap of this.#positions.aps) {
         const [x, y] = this.#pixel(ap);
-        return Math.hypot(x - event.offsetX, y - event.offsetY) < 7;
-      });
-      if (near && dragged < 4) onPick(near[3]);
+        const distance = Math.hypot(x - event.offsetX, y - event.offsetY);
+        if (distance < reach) [nearest, reach] = [ap, distance];
+      }
+      if (nearest && dragged < 4) onPick(nearest[3]);
     });
+    new ResizeObserver(() => this.#refit()).observe(canvas);
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.#draw());
   }
 
   reset() {
     this.#steered = false;
-    this.show(this.#positions);
+    this.#canvas.classList.remove("zoomed");
+    this.#refit();
   }
 
-  show(positions) {
-    this.#positions = positions;
-    if (!this.#steered) this.#fit(positions.aps.length ? positions.aps : positions.customers);
+  zoom(factor) {
+    this.#steer(0, 0, factor);
+  }
+
+  show(positions = NOWHERE, codes) {
+    if (positions === this.#positions) return;
+    [this.#positions, this.#states] = [positions, codes?.ap_states];
+    this.#refit();
+  }
+
+  #refit() {
+    const { aps, customers } = this.#positions;
+    if (!this.#steered) this.#fit(aps.length ? aps : customers);
     this.#draw();
   }
 
@@ -66,6 +82,8 @@ export class CityMap {
   #steer(right, down, zoom) {
     const view = this.#view;
     if (!view) return;
+    // A finger scrolls the page, until the map has been zoomed and there is somewhere to drag it to.
+    if (zoom !== 1) this.#canvas.classList.add("zoomed");
     view.longitude -= right / view.scale / view.squeeze;
     view.latitude += down / view.scale;
     view.scale *= zoom;
@@ -84,6 +102,7 @@ export class CityMap {
 
   #draw() {
     const canvas = this.#canvas;
+    if (!canvas.clientWidth) return;
     const ratio = window.devicePixelRatio;
     [canvas.width, canvas.height] = [canvas.clientWidth * ratio, canvas.clientHeight * ratio];
     const pen = canvas.getContext("2d");
@@ -108,7 +127,7 @@ export class CityMap {
     };
     const { aps, customers } = this.#positions;
     mark("offloaded", customers.filter((customer) => customer[2]), size * 0.55, true);
-    for (const kind of ["bidding", "leased", "fault"]) mark(kind, aps.filter((ap) => stateClass(ap[2]) === kind), size);
+    for (const kind of ["idle", "leased", "unavailable"]) mark(kind, aps.filter((ap) => this.#states[ap[2]]?.group === kind), size);
     mark("cellular", customers.filter((customer) => !customer[2]), size * 0.7, true);
 
     const metres = 10 ** Math.floor(Math.log10(160 / perMetre));

@@ -1,37 +1,36 @@
-import { byId, fillTable, number } from "./elements.js";
+// The list of sectors.
 
-const MOST_ROWS = 200;
+import { address, sectorLink } from "./address.js";
+import { byId, element, showTable } from "./elements.js";
+import { number, percent } from "./format.js";
+import { Pager } from "./pager.js";
 
-let sectors = [];
+const pager = new Pager("sectors", 10, byId("sector-previous"), byId("sector-next"), byId("sector-matches"));
 
-const OPEN = { busy: "busy", sleep: "open for sleep", hold: "held open", always: "always open", gain: "open" };
+const MARKETS = { busy: "busy", sleep: "open for sleep", hold: "held open", always: "always open", gain: "open" };
 
-const verdict = (row) => (row.may_sleep ? "can sleep" : (OPEN[row.state] ?? row.state ?? "awake"));
-const percent = (load) => (load === null ? "none" : `${Math.round(100 * load)}%`);
+export const sectorState = (row) => (row.may_sleep ? "can sleep" : (MARKETS[row.state] ?? row.state ?? "awake"));
 
-const LOADS = [
-  ["Load", (row) => percent(row.measured_load) + (row.load_source === "usual" ? ", late" : ""), "number"],
-  ["Without offload (estimate)", (row) => percent(row.estimated_load), "number"],
+export const measuredLoad = (row) => percent(row.measured_load) + (row.load_source !== "measured" && row.measured_load !== null ? ", late" : "");
+
+const colour = (row) => (row.may_sleep ? "leased" : row.state === "busy" ? "busy" : "idle");
+
+const CELL_COLUMNS = [
+  ["Load", measuredLoad, "number"],
+  ["Without offload", (row) => percent(row.estimated_load), "number"],
+  ["APs", (row) => number(row.aps), "number"],
 ];
 
-function draw() {
-  const wanted = byId("sector-search").value.trim().toLowerCase();
-  const rows = sectors.filter((row) => `${row.sector}\n${verdict(row)}`.toLowerCase().includes(wanted));
-  const cut = rows.length > MOST_ROWS ? `the first ${MOST_ROWS} of ` : "";
-  byId("sector-count").textContent = rows.length ? cut + number(rows.length) : "";
-  fillTable(byId("sectors"), [
-    ["Sector", (row) => row.sector],
-    ["State", verdict, (row) => (row.may_sleep ? "leased" : "")],
-    ...(sectors[0]?.state ? LOADS : []),
+export function showSectors(sectors) {
+  const wanted = address().search.trim().toLowerCase();
+  const rows = (sectors ?? []).filter((row) => `${row.sector}\n${sectorState(row)}`.toLowerCase().includes(wanted));
+  if (sectors && !pager.show(rows.length)) return;
+  showTable(byId("sectors"), [
+    ["Sector", (row) => sectorLink(row.sector), "name"],
+    ["State", (row) => element("span", `state ${colour(row)}`, sectorState(row))],
+    ["Why", (row) => row.reason, "words"],
+    ...(rows[0]?.state ? CELL_COLUMNS : []),
     ["Customers", (row) => number(row.customers), "number"],
     ["Offloaded", (row) => number(row.offloaded), "number"],
-    ["On cellular", (row) => number(row.customers - row.offloaded), "number"],
-  ], rows.slice(0, MOST_ROWS), sectors.length ? "No sector matches." : "No demand names a sector.");
+  ], rows.slice(pager.offset, pager.offset + pager.rows), sectors && (sectors.length ? "No sector matches." : "No sector is known yet."), (row) => row.sector);
 }
-
-export function showSectors(rows) {
-  sectors = rows;
-  draw();
-}
-
-byId("sector-search").addEventListener("input", draw);

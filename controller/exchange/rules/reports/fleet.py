@@ -1,11 +1,11 @@
 """Each AP's state, and in plain words why it earns nothing."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from ap_agent.protocol import MICROS, AgentInfo
-from controller.exchange.rules.market.freeze import Books
+from controller.exchange.rules.market.freeze import Books, Frozen
 from controller.exchange.rules.market.screening import OFFERING_NOTHING, screen
 from controller.ledger.records.contacts import ApRecord, FleetRecords
 from controller.ledger.records.epochs import Standing
@@ -165,6 +165,25 @@ def describe_fleet(
             )
         )
     return rows
+
+
+def explain_lost_bids(
+    books: Books,
+    standing: Standing,
+    settings: Settings,
+    frozen: Frozen,
+    last_close: LastClose,
+    winners: Collection[str],
+) -> dict[str, tuple[str, int]]:
+    """Each AP that offered something in this close and won nothing, with its reason code and its price."""
+    return {
+        ap: (
+            _why_unleased(ap, frozen.distrusted.get(ap, 1.0), books, standing, settings, last_close),
+            offer.bid.price_micros_per_hour,
+        )
+        for ap, offer in frozen.bidders.items()
+        if ap not in winners and frozen.left_out.get(ap) in (None, "no-customer-in-range")
+    }
 
 
 def _state(
