@@ -34,7 +34,7 @@ class Point:
         self.topics = {kind: protocol.topic(zone, home.ap, kind) for kind in ("bid", "report")}
         self.radio, self.rates = Raw(protocol.encode(radio)), radio.rates
         self.bids = self.reports = 0
-        self.sent_at, self.bid_due = {}, None
+        self.sent_at, self.bid_due, self.sent_heartbeat = {}, None, False
         self.directive, self.start = {"epoch": 0}, 0.0
         self.here, self.welcomed = set(), {}
         self.accounts, self.welcomes = [], []
@@ -159,10 +159,7 @@ class Crowd:
         if is_new:
             self._begin_epoch(point, directive, now)
             self.on_directive(point)
-        if idle_seconds := directive.get("idle_seconds"):
-            if not was_idle:  # The heartbeats are spread, as those of APs that have idled for hours are.
-                self._bid_within(point, 0, idle_seconds / self._seconds)
-        elif is_new or was_idle:
+        if not (was_idle and directive.get("idle_seconds")) and (is_new or was_idle):
             self._bid_within(point, 0.1, 0.6)
 
     def _begin_epoch(self, point, directive, now):
@@ -221,7 +218,9 @@ class Crowd:
     def _regular_bid(self, point):
         if point.bid_due == self._tick:
             epochs = point.directive.get("idle_seconds", self._seconds) / self._seconds
-            self._bid_within(point, 0.95 * epochs, 1.05 * epochs)
+            # The second heartbeat comes at any time, to spread them as hours of idling would.
+            is_first = epochs > 1 and not point.sent_heartbeat
+            self._bid_within(point, 0.1 if is_first else 0.95 * epochs, 1.05 * epochs)
             self._bid(point)
             self._report(point)
 
@@ -247,7 +246,8 @@ class Crowd:
             "latitude": home.site.latitude,
             "longitude": home.site.longitude,
         }
-        if point.directive.get("idle_seconds"):
+        point.sent_heartbeat = "idle_seconds" in point.directive
+        if point.sent_heartbeat:
             body |= {"capacity_mbps": 0.0, "stations": [], "heartbeat": True}
         self._send(point, "bid", body)
 
