@@ -29,7 +29,7 @@ def print_lines(names: Sequence[str], rows: Sequence[Sequence[object]], currency
         columns.append([pad + cell if numeric else cell + pad for cell, pad in zip(cells, pads, strict=True)])
     heading, *lines = map("   ".join, zip(*columns, strict=True))
     rule = "─" if sys.stdout.encoding.lower().startswith("utf") else "-"
-    click.echo("\n".join([heading, rule * len(heading), *lines]))
+    click.echo("\n".join([heading.rstrip(), rule * len(heading), *map(str.rstrip, lines)]))
 
 
 def write_csv(names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

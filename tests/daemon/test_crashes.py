@@ -31,7 +31,7 @@ MOST_DAYS = 100
 
 
 class TunnelledFleet(Fleet):
-    """A restarted controller knows no demand, so this operator sends all of it every epoch."""
+    """Demand sent while the controller is down is lost, so this operator sends all of it every epoch."""
 
     def __init__(self, city, zone, epoch_seconds, broker):
         super().__init__(city, zone, epoch_seconds, broker)

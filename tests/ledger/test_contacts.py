@@ -1,16 +1,22 @@
 """What the ledger keeps of APs' presence, and of declared demand."""
 
+import asyncio
+import time
 from dataclasses import replace
 
+import pytest
 from sqlalchemy import text
 
 from ap_agent.protocol import AgentFault, AgentInfo
+from controller.exchange.declarations import DemandKeeper
+from controller.exchange.rules.intake.demand import DemandBook
 from controller.exchange.rules.reports import contacts as rules
 from controller.files.demand import Heard
 from controller.ledger.records.contacts import Contact, FleetCounts
 from controller.ledger.storage import contacts, credentials, declarations, registry
-from controller.ledger.storage.database import Ledger
-from tests.support.examples import bssid, demand, lead
+from controller.ledger.storage.database import Ledger, LedgerUnavailableError
+from tests.support.examples import bssid, demand, lead, mac
+from tests.support.servers import connect
 
 DAY = 86_400
 
@@ -63,3 +69,24 @@ def test_news_is_stored_at_once_and_times_take_turns(monkeypatch):
     latest = dict.fromkeys([*stored, "new"], Contact(100, True))
     latest["upgraded"] = replace(latest["upgraded"], agent=AgentInfo("1"))
     assert rules.worth_storing(stored, latest).keys() == {"furthest", "upgraded", "new"}
+
+
+def test_demand_outlasts_an_outage_of_the_ledger_and_keeps_its_age(ledger_url, monkeypatch):
+    def away(*_):
+        raise LedgerUnavailableError("away")
+
+    with connect(ledger_url) as ledger:
+        ledger.migrate("USD")
+        book, later = DemandBook(10), DemandBook(10)
+        keeper, now = DemandKeeper("north", book, ledger, lambda: False), time.monotonic()
+        book.apply([demand(1), demand(2), demand(3)], (), now - 100)
+        asyncio.run(keeper.save_now())
+        book.apply([demand(4, macs=(mac(2),))], ["subscriber3"], now)
+        book.note_sign_in(demand(5, identity="signed-in"), now)
+        with monkeypatch.context() as outage:
+            outage.setattr(declarations, "record_declarations", away)
+            asyncio.run(keeper.save_now())
+        asyncio.run(keeper.save_now())
+        DemandKeeper("north", later, ledger, lambda: False).restore()
+    left = {customer: need.seconds_left(now) for customer, need in later.needs.items()}
+    assert left == pytest.approx({"subscriber1": 200, "subscriber4": 300}, abs=30)

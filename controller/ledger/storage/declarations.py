@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from sqlalchemy import delete, insert, select
+from sqlalchemy import delete, select
 
 from controller.files.demand import DEMAND, Demand
+from controller.ledger.storage.bulk import delete_all, insert_all
 from controller.ledger.storage.database import Ledger
 from controller.ledger.storage.schema import DAY_SECONDS, declarations
 
@@ -24,14 +25,11 @@ def record_declarations(
     """By customer, as they are read. None withdraws one. Whatever has lapsed is deleted too."""
     with ledger.writing() as db:
         now = ledger.now(db)
-        gone = declarations.c.customer.in_(changed) | (declarations.c.expires_at <= now)
-        db.execute(delete(declarations).where(declarations.c.zone == zone, gone))
-        rows = [
-            {"zone": zone, "customer": demand.id, "demand": _stored(demand), "expires_at": now + seconds}
-            for demand, seconds in filter(None, changed.values())
-        ]
-        if rows:
-            db.execute(insert(declarations), rows)
+        db.execute(delete(declarations).where(declarations.c.expires_at <= now))
+        delete_all(db, declarations, ["zone", "customer"], [(zone, customer) for customer in changed])
+        declared = filter(None, changed.values())
+        rows = [(zone, demand.id, _stored(demand), now + seconds) for demand, seconds in declared]
+        insert_all(db, declarations, declarations.c.keys(), rows)
 
 
 def forget_declarations(ledger: Ledger, zone: str) -> None:
@@ -41,6 +39,6 @@ def forget_declarations(ledger: Ledger, zone: str) -> None:
 
 def _stored(demand: Demand) -> str:
     """Where a customer is goes stale in minutes, and is not to be kept."""
-    seconds = min(demand.ttl_seconds, DAY_SECONDS)
-    kept = replace(demand, scan=(), latitude=None, longitude=None, ttl_seconds=seconds)
-    return DEMAND.dump_json(kept, exclude_defaults=True).decode()
+    if demand.ttl_seconds > DAY_SECONDS:  # A peer's copy can be, by rounding, and could not be read back.
+        demand = replace(demand, ttl_seconds=DAY_SECONDS)
+    return DEMAND.dump_json(demand, exclude={"scan", "latitude", "longitude"}, exclude_defaults=True).decode()

@@ -58,6 +58,13 @@ def test_the_controller_starts_and_reaches_the_broker(trial):
     trial.controller.await_log("broker_connected")
 
 
+def test_systemctl_reloads_the_controller(trial):
+    pid = trial.controller["MainPID"]
+    trial.server.type("systemctl reload airlease")
+    trial.controller.await_log("settings_reloaded")
+    assert trial.controller["MainPID"] == pid
+
+
 def test_an_owner_joins_with_a_token_and_the_settings_that_join_prints(trial):
     enrol_first, enrol_second, join = step(4)
     trial.server.begin(enrol_first, *step(5), enrol_second)
@@ -128,7 +135,7 @@ def test_a_killed_agent_is_cleaned_up_after_and_started_again(trial):
 
 def test_replay_confirms_the_lease_and_the_statement_pays_its_owner(trial):
     status, why, statement, _ = trial.server.finish(*step(6), *step(7))
-    assert re.search("1 (bidding|leased), 1 offline", status)
+    assert re.search("1 (bidding|leased), 1 never-joined", status)
     assert "is confirmed" in why and "Winners: 1. Offloaded: 1." in why
     assert "First owner" in statement and "Second owner" not in statement
     assert float(re.findall(r"\d+\.\d+", statement.partition("Total")[2])[1]) > 0
