@@ -1,8 +1,5 @@
 import json
 import math
-import os
-import re
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +12,7 @@ from typing import Any
 import click
 from sqlalchemy import Connection
 
+from controller.cli._files import file_names, write_private
 from controller.cli._money import format_option, print_lines, write_csv
 from controller.cli._offline import progress, working, writing
 from controller.cli._operator import config_option, open_ledger
@@ -306,17 +304,10 @@ def _statements(
 
 
 def _write_pages(folder: Path, statements: Sequence[OwnerStatement]) -> dict[str, str]:
-    """Returns each owner's file. It is named by the id, with a checksum if that had to be altered."""
-    files: dict[str, str] = {}
-    taken: set[str] = set()
+    """Returns each owner's file, which is named by the id."""
+    files = {id: folder / f"{name}.html" for id, name in file_names(s.owner.id for s in statements).items()}
     with writing(folder), progress() as shown:
         folder.mkdir(0o700, parents=True, exist_ok=True)
         for each in shown.track(statements, description="Writing"):
-            name = re.sub(r"[^A-Za-z0-9_-]+", "_", id := each.owner.id)[:60]
-            if name != id or name.lower() in taken:
-                name += f".{zlib.crc32(id.encode()):08x}"
-            taken.add(name.lower())
-            files[id] = str(folder / f"{name}.html")
-            with open(files[id], "w", encoding="utf-8", opener=lambda p, how: os.open(p, how, 0o600)) as file:
-                file.write(each.html())
-    return files
+            write_private(files[each.owner.id], each.html().encode(), replace=True)
+    return {id: str(file) for id, file in files.items()}

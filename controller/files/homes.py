@@ -117,7 +117,7 @@ def _position(row: Row) -> tuple[float, float] | None:
         if len(parts) != 2 or re.fullmatch(r"-?\d+,\d+", both):
             raise row.error(f"position is {both!r}; write latitude and longitude, such as 45.478,9.227")
         row = Row(row.line, {"latitude": parts[0], "longitude": parts[1]})
-    elif not (cell_text(row, "latitude") or cell_text(row, "longitude")):
+    elif not {row.text("latitude").casefold(), row.text("longitude").casefold()} - {"", *_BLANKS}:
         return None
     north, east = (row.number(column, below_thousand=True) for column in ("latitude", "longitude"))
     if abs(north) > 90 or abs(east) > 180 or north == east == 0:

@@ -10,8 +10,9 @@ import structlog
 
 from controller.files import InputError
 from controller.gateway.addresses import Layout
-from controller.gateway.kernel import Kernel, Routes
+from controller.gateway.kernel import Kernel, Routes, source_addresses
 from controller.gateway.keys import Keys
+from controller.gateway.nat import NatPeriod, plan_of
 from controller.gateway.realms import Realms
 from controller.gateway.register import ADDRESS_KEPT_SECONDS, Changes, Register
 from controller.gateway.settings import GatewaySettings
@@ -25,6 +26,8 @@ REAUTHENTICATION_SECONDS = 60
 """How long a session outlives the time that its AP was given."""
 CARRIER_REAUTHENTICATION_SECONDS = 10
 """How long it may outlive a carrier's Session-Timeout, while the carrier is asked again."""
+PORTS_LOW, PORTS_AMPLE = 0.8, 0.7
+"""The shares of port blocks in use at which the log warns, and at which it is ready to warn again."""
 
 
 class AccessControl:
@@ -42,7 +45,13 @@ class AccessControl:
         self._announce, self._realms, now = announce, Realms(settings), time.time()
         sessions = store.sessions_since(now - ADDRESS_KEPT_SECONDS)
         layout = Layout(settings.tunnel.network)
-        self.register = Register(layout, store.links(), sessions, store.last_serial(), now)
+        self._nat = plan_of(settings.guests)
+        sharing = settings.guests.share_ports or self._nat is None
+        self.register = Register(
+            layout, store.links(), sessions, store.last_serial(), now, self._nat, sharing
+        )
+        self._ports_warnings: set[str] = set()
+        self._note_nat(now)
         self.fault: str | None = None
         """While this is set, the next batch builds the kernel's state afresh."""
         self._revocations_since = 0.0
@@ -90,8 +99,11 @@ class AccessControl:
     def address_of(self, ap: str | None, mac: str) -> int | None:
         return next((s.address for s in self.register.guests_of(ap or "") if s.mac == mac), None)
 
+    def ports_used(self) -> float:
+        return self.register.guest_pool.holders_per_block() if self._nat else 0.0
+
     async def tidy(self) -> None:
-        """End the sessions that have lapsed or were revoked, and keep the record within its bounds."""
+        """End the sessions that have lapsed or were revoked or erased, and keep the record in bounds."""
         now, rules = time.time(), self._settings.guests
         self.register.expire(now)
         for user_name in self._store.revoked_since(self._revocations_since):
@@ -99,7 +111,12 @@ class AccessControl:
             if session := self.register.open.get(customer):
                 self.register.sign_out(session, now, revoked=True)
         self._revocations_since = now - ADDRESS_KEPT_SECONDS  # A revocation is dated before it is committed.
+        for customer, erased_at in self._store.erasures().items():
+            if (session := self.register.open.get(customer)) and session.began <= erased_at:
+                self.register.sign_out(session, now, revoked=True)
+        self._warn_of_ports()
         await self.applied()
+        await asyncio.to_thread(self._note_nat, now)
         await asyncio.to_thread(self._store.prune, now - rules.record_days * 86_400, rules.record_rows, now)
 
     async def applied(self) -> None:
@@ -121,6 +138,23 @@ class AccessControl:
         if self.fault != str(error):
             log.error("gateway_fault", cause=str(error))
         self.fault = str(error)
+
+    def _note_nat(self, now: float) -> None:
+        self._store.note_nat(NatPeriod(now, self._nat, source_addresses(self._settings)))
+
+    def _warn_of_ports(self) -> None:
+        if (used := self.ports_used()) < PORTS_AMPLE:
+            self._ports_warnings.clear()
+        event = "port_blocks_low" if self.register.guest_pool.has_free_block() else "port_blocks_exhausted"
+        if used >= PORTS_LOW and event not in self._ports_warnings:
+            self._ports_warnings.add(event)
+            then = (
+                "share blocks, and cannot be traced"
+                if self._settings.guests.share_ports
+                else "are not served"
+            )
+            remedy = f"add to guests.public_addresses; with no block left, new guests {then}"
+            log.warning(event, used_ratio=round(used, 2), remedy=remedy)
 
     async def _apply(self, changes: Changes) -> None:
         """The kernel goes first, so that a full disk cannot keep a revoked guest online."""

@@ -91,6 +91,7 @@ class Gateway:
         metrics.guests.set_function(lambda: len(register.open))
         metrics.pool_used.labels("aps").set_function(register.ap_pool.share_held)
         metrics.pool_used.labels("guests").set_function(register.guest_pool.share_held)
+        metrics.ports_used.set_function(self._access.ports_used)
 
     async def run(self) -> None:
         """SIGTERM and SIGINT stop it. SIGUSR1 is for a restart: the kernel goes on carrying the guests."""

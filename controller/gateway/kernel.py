@@ -1,10 +1,11 @@
 """The gateway's WireGuard interface and nftables table. Every method blocks, and may raise KernelError."""
 
 import json
+import socket
 import subprocess
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from ipaddress import IPv4Network
+from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 
 import psutil
@@ -41,6 +42,11 @@ def _run(*command: str, script: str = "", remedy: str = "") -> str:
         complaint = done.stderr.strip().partition("\n")[0].rstrip(".")
         if "Operation not permitted" in done.stderr:
             remedy = "run the gateway by its systemd unit, or with CAP_NET_ADMIN"
+        elif "Message too long" in done.stderr:  # Only the host's own root may widen nft's buffer.
+            remedy = (
+                "run the gateway by its systemd unit, or with CAP_NET_ADMIN; "
+                "in an unprivileged container, name one or two guests.public_addresses"
+            )
         elif "Address already in use" in done.stderr:
             remedy = "choose another tunnel.port"
         raise KernelError(f"{command[0]}: {complaint}" + (f"; {remedy}" if remedy else ""))
@@ -49,6 +55,17 @@ def _run(*command: str, script: str = "", remedy: str = "") -> str:
 
 def _allowed(addresses: Iterable[int]) -> str:
     return ",".join(map(text, addresses))
+
+
+def source_addresses(settings: GatewaySettings) -> tuple[int, ...]:
+    """Those from which guests may be seen to come. The public host's may be translated to the host's own."""
+    if settings.guests.public_addresses:
+        return tuple(map(int, settings.guests.public_addresses))
+    links = psutil.net_if_addrs().values()
+    own = {IPv4Address(each.address) for link in links for each in link if each.family == socket.AF_INET}
+    with suppress(ValueError):  # It is a name.
+        own.add(IPv4Address(settings.tunnel.public_host))
+    return tuple(sorted(int(a) for a in own if not (a.is_loopback or a in settings.tunnel.network)))
 
 
 class Kernel:

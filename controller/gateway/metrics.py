@@ -17,6 +17,9 @@ class GatewayMetrics:
         self.guests = self._gauge("guests", "Guests who are signed in")
         self.stops_due = self._gauge("stops_due", "The gateway's own Stops that no carrier has acknowledged")
         self.pool_used = self._gauge("addresses_used_ratio", "The share of addresses that are held", "pool")
+        self.ports_used = self._gauge(
+            "port_blocks_used_ratio", "Guests for each block of source ports. Above 1, some share one"
+        )
         self.count_seconds = self._gauge("count_duration_seconds", "How long the counters last took to read")
         self.expiry = self._gauge(
             "certificate_expiry_timestamp_seconds", "When the certificate that phones check expires"

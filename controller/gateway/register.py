@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ap_agent.protocol import MAX_STATIONS
-from controller.gateway.addresses import PORT_BLOCKS, Layout, Pool
+from controller.gateway.addresses import Layout, Pool
+from controller.gateway.nat import NatPlan
 from controller.gateway.signin import Proof, UnavailableError
 from controller.messaging.tunnels import Peer, SignIn, Stay, token_at
 from controller.moved import forward
@@ -65,9 +66,13 @@ class Register:
         sessions: Iterable[GuestSession],
         serial: int,
         now: float,
+        nat: NatPlan | None = None,
+        share_ports: bool = True,
     ) -> None:
         """From what was stored, the oldest session first. `serial` is the last that was used."""
-        self.ap_pool, self.guest_pool = Pool(layout.aps), Pool(layout.guests, PORT_BLOCKS)
+        nat = nat or NatPlan()
+        self.ap_pool, self.guest_pool = Pool(layout.aps), Pool(layout.guests, nat.blocks, nat.modulus)
+        self._share_ports = share_ports
         self.links: dict[str, ApTunnel] = {}
         self.changes = Changes()
         self.open: dict[str, GuestSession] = {}
@@ -126,6 +131,8 @@ class Register:
         if ap not in self.links or len(here) >= MAX_STATIONS:
             raise UnavailableError("the AP has no tunnel, or too many guests")
         last = before or self._resting.get(customer)
+        if not (last or self._share_ports or self.guest_pool.has_free_block()):
+            raise UnavailableError("no block of ports is left; add to guests.public_addresses")
         if (address := last.address if last else self.guest_pool.take()) is None:
             raise UnavailableError("tunnel.network has no address left")
         for other in here:

@@ -10,7 +10,8 @@ from collections.abc import Iterable
 from ipaddress import IPv4Network, collapse_addresses
 
 from ap_agent.protocol import ACCOUNTING_PORT, DHCP_PORT, RADIUS_PORT
-from controller.gateway.addresses import PORT_BLOCKS, Layout, ports_of
+from controller.gateway.addresses import Layout, text
+from controller.gateway.nat import NatPlan, plan_of
 from controller.gateway.settings import GatewaySettings
 
 COUNTERS = ("received", "sent", "probes")
@@ -36,6 +37,7 @@ def install(settings: GatewaySettings, on_link: Iterable[IPv4Network]) -> str:
         [*map(IPv4Network, _NEVER_PUBLIC.split()), *guests.private_networks, *on_link]
     )
     dns = f"ip daddr {{ {', '.join(map(str, guests.dns))} }} meta l4proto {{ tcp, udp }} th dport 53"
+    plan = plan_of(guests)
     size = 2 * layout.network.num_addresses
     sets = "\n    ".join(
         f"set {name} {{ type ipv4_addr; flags dynamic, timeout; timeout 2h; size {size}; }}"
@@ -80,23 +82,37 @@ table inet {table_name(settings)} {{
         tcp flags syn / syn,rst tcp option maxseg size set {settings.tunnel.mtu - 40}
         update @received {{ ip daddr counter }}
     }}
-{_nat(wg) if guests.nat else ""}}}
+{_nat(wg, plan) if plan else ""}}}
 """
 
 
-def _nat(wg: str) -> str:
-    blocks = "\n        ".join(
-        f"meta l4proto {{ tcp, udp }} ip saddr & 0.0.0.{PORT_BLOCKS - 1} == 0.0.0.{block} "
-        f"masquerade to :{ports_of(block)[0]}-{ports_of(block)[-1]}"
-        for block in range(PORT_BLOCKS)
-    )
-    return f"""    chain nat {{
+def _nat(wg: str, plan: NatPlan) -> str:
+    """One lookup of the address's last bits, which only a connection's first packet meets."""
+    has_ports, bits = "meta l4proto { tcp, udp }", f"ip saddr & {text(plan.modulus - 1)}"
+    blocks = [(text(last_bits), *plan.block_of(last_bits)) for last_bits in range(plan.modulus)]
+    if plan.public_addresses:
+        pairs = ", ".join(f"{key} : {text(public or 0)} . {_span(ports)}" for key, public, ports in blocks)
+        chains, by_block = "", f"snat ip to {bits} map {{ {pairs} }}"
+        portless = f"snat ip to {text(plan.public_addresses[0])}"
+    else:
+        # nft accepts a map of ranges after `masquerade`, but keeps only each range's first port.
+        chains = "".join(
+            f"    chain ports_{ports[0]} {{ {has_ports} masquerade to :{_span(ports)}; }}\n"
+            for _, _, ports in blocks[: plan.blocks]
+        )
+        pairs = ", ".join(f"{key} : goto ports_{ports[0]}" for key, _, ports in blocks)
+        by_block, portless = f"{bits} vmap {{ {pairs} }}", "masquerade"
+    return f"""{chains}    chain nat {{
         type nat hook postrouting priority srcnat - 10;
         iifname != {wg} return
-        {blocks}
-        masquerade
+        {has_ports} {by_block}
+        {portless}
     }}
 """
+
+
+def _span(ports: range) -> str:
+    return f"{ports[0]}-{ports[-1]}"
 
 
 def parse_counters(listing: str) -> dict[int, int]:

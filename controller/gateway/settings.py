@@ -65,6 +65,19 @@ class GuestSettings(Section):
     session_seconds: Count = Field(600, ge=30, le=86_400)
     record_days: Count = Field(30, ge=1, le=3650)
     record_rows: Count = Field(5_000_000, ge=1000)
+    public_addresses: tuple[Address, ...] = Field((), max_length=256)
+    ports_per_guest: Count = Field(128, ge=32, le=16_384)
+    share_ports: bool = True
+
+    @model_validator(mode="after")
+    def _addresses_are_for_nat(self) -> Self:
+        if self.public_addresses and not self.nat:
+            raise ValueError("public_addresses needs nat = true")
+        if twice := [
+            address for address in self.public_addresses if self.public_addresses.count(address) > 1
+        ]:
+            raise ValueError(f"public_addresses names {twice[0]} twice")
+        return self
 
 
 class PasspointSettings(Section):

@@ -416,6 +416,21 @@ tests:
               summary: "Gateway one leaves over a tenth of sign-ins unanswered"
               remedy: A carrier is silent or names nobody, or no address is left. The log says which.
 
+  - name: AirleaseGatewayPortsLow
+    interval: 1m
+    input_series:
+      - series: airlease_gateway_port_blocks_used_ratio{instance="one"}
+        values: 0.7x9 0.9x20
+    alert_rule_test:
+      - {alertname: AirleaseGatewayPortsLow, eval_time: 9m, exp_alerts: []}
+      - alertname: AirleaseGatewayPortsLow
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {instance: one, severity: warning}
+            exp_annotations:
+              summary: "Gateway one has given out over 80% of its blocks of ports"
+              remedy: Add to guests.public_addresses. With no block left, new guests are not served or cannot be traced.
+
   - name: AirleaseGatewayAddressesLow
     interval: 1m
     input_series:

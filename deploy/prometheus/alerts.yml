@@ -226,6 +226,14 @@ groups:
           summary: "Gateway {{ $labels.instance }} leaves over a tenth of sign-ins unanswered"
           remedy: A carrier is silent or names nobody, or no address is left. The log says which.
 
+      - alert: AirleaseGatewayPortsLow
+        expr: airlease_gateway_port_blocks_used_ratio > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Gateway {{ $labels.instance }} has given out over 80% of its blocks of ports"
+          remedy: Add to guests.public_addresses. With no block left, new guests are not served or cannot be traced.
+
       - alert: AirleaseGatewayAddressesLow
         expr: airlease_gateway_addresses_used_ratio > 0.8
         for: 5m

@@ -5,7 +5,7 @@ from controller.files.homes import Home, read_homes
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("place", [("Position", "45,478 9,227"), ("Lat;Lon", "45,478;9,227")])
+@pytest.mark.parametrize("place", [("Position", "45,478 9,227"), ("Lat;Lon", "4,5478E+01;9,227")])
 def test_a_list_is_read_as_a_spreadsheet_saves_it(tmp_path, encoding, place):
     header = f"AP;Owner ID;OWNER;E-mail;Payment Reference;{place[0]}"
     saved = (

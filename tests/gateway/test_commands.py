@@ -58,7 +58,7 @@ def test_no_profile_is_overwritten_and_no_subscriber_kept_without_one(config, tm
     assert [row["name"] for row in listed(config)] == ["one"]
 
 
-def test_a_complaint_is_traced_by_its_time_and_its_port_or_address(config, tmp_path):
+def test_a_record_without_a_nat_plan_is_traced_by_the_released_blocks_of_ports(config, tmp_path):
     book = register()
     sessions = [sign_in(book, 1, "ap1", 3600), sign_in(book, 2, "ap1", 3600), sign_in(book, 1, "ap2", 4000)]
     with closing(Store(tmp_path / "state")) as store:
@@ -72,7 +72,7 @@ def test_a_complaint_is_traced_by_its_time_and_its_port_or_address(config, tmp_p
     assert traced("1970-01-01T01:02", "--port", port) == [("user1", "ap1")]
     assert traced("1970-01-01 02:10+01:00", "--port", port) == [("user1", "ap2")]
     assert traced("1970-01-01T01:02Z", "--address", "100.120.1.1") == [("user2", "ap1")]
-    assert traced("1970-01-01T00:30Z", "--port", port) == traced("1970-01-01T01:02", "--port", 80) == []
+    assert traced("1970-01-01T05:30Z", "--port", port) == []
     assert "--at: must be a time" in subscriber(config, "trace", "--at", "1/2/2026", "--port", 1).output
 
 
@@ -95,7 +95,7 @@ def test_the_example_names_every_setting_with_its_default(tmp_path):
     named = tomllib.loads(full)
     assert {name for carrier in named["carriers"] for name in carrier} == set(spelt["carriers"][0])
     assert all(set(named[part]) == set(spelt[part]) for part in ("tunnel", "guests", "passpoint", "metrics"))
-    spelt["guests"]["private_networks"] = spelt["carriers"] = ()
+    spelt["guests"]["private_networks"] = spelt["guests"]["public_addresses"] = spelt["carriers"] = ()
     assert spelt == plain
 
 
@@ -107,6 +107,7 @@ def test_the_example_names_every_setting_with_its_default(tmp_path):
         ("[tunnel]", '[tunnel]\nnetwork = "10.0.0.0/24"', "tunnel.network: must be from a /10"),
         ("[tunnel]", '[tunnel]\ninterface = "wg; reboot"', "tunnel.interface"),
         ('["192.0.2.53"]', "[53]", "guests.dns: must be an IPv4 address"),
+        ("[guests]", '[guests]\npublic_addresses = ["192.0.2.1", "192.0.2.1"]', "names 192.0.2.1 twice"),
         ("dns", "dsn", "did you mean guests.dns"),
         ("wifi.example.net", "@wifi", "passpoint.realm: must be a domain name"),
         ("[passpoint]", '[carriers]\nhost = "a"\n[passpoint]', "write [[carriers]]"),

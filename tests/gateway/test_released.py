@@ -9,6 +9,7 @@ import pytest
 
 from controller.gateway.accounting import RadiusSession
 from controller.gateway.keys import Keys
+from controller.gateway.nat import NatPeriod, NatPlan
 from controller.gateway.realms import Realms
 from controller.gateway.settings import load_gateway_settings
 from controller.gateway.store import Store
@@ -32,7 +33,8 @@ if not store.subscribers():
     store.save({"ap1": Link("ap1", "key", 4)}, [session_row(session)])
 settings = json.loads(load_gateway_settings(Path(sys.argv[2])).model_dump_json())
 rows = [session_row(session) for session in store.sessions_since(0)]
-print(json.dumps([settings, keys.public_key, store.subscribers(), repr(store.links()), rows]))
+links = list(map(dataclasses.astuple, store.links()))
+print(json.dumps([settings, keys.public_key, store.subscribers(), links, rows]))
 """
 
 
@@ -52,6 +54,10 @@ def test_they_open_whole_and_the_release_can_still_read_them(tmp_path):
     present = json.loads(Release(ROOT).run(READ, state, config))
     for carrier in present[0]["carriers"]:
         assert (carrier.pop("default_route"), carrier.pop("operator_name")) == (False, None)
+    added = [
+        present[0]["guests"].pop(name) for name in ("public_addresses", "ports_per_guest", "share_ports")
+    ]
+    assert added == [[], 128, True]
     assert len(released[0]["carriers"]) == 2 and present[1:] == released[1:]
     for section in ("zones", "tunnel", "guests", "passpoint", "carriers"):
         assert present[0][section] == released[0][section]
@@ -59,7 +65,8 @@ def test_they_open_whole_and_the_release_can_still_read_them(tmp_path):
     with closing(Store(state)) as store:
         [old], issuer = store.sessions_since(0), Realms(load_gateway_settings(config)).issuer
         assert Keys(store).customer(issuer(old.proof.realm), old.proof.subscriber) == old.customer
-        assert store.radius_sessions() == []
+        assert store.radius_sessions() == store.nat_periods() == [] and store.record_start() == 1
+        store.note_nat(NatPeriod(3, NatPlan()))
         session = RadiusSession("ap1", "1", "mac", "", "token", "ticket", old.proof, 1, 2, time.time())
         store.save_radius_sessions({session.key: session})
         assert store.radius_sessions() == [session]

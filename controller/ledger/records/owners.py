@@ -34,11 +34,13 @@ def match(owners: Collection[Owner], typed: str) -> Owner | None:
 
 
 def nearest(owners: Collection[Owner], typed: str, likeness: float = 0.6) -> Owner | None:
-    """The one whose id or name, or a word of whose name, is most like what was typed."""
-    by_text = {word: owner for owner in owners for word in _plain(owner.name).split()}
-    by_text |= {_plain(text): owner for owner in owners for text in (owner.id, owner.name)}
-    close = difflib.get_close_matches(_plain(typed), by_text, 1, likeness)
-    return by_text[close[0]] if close else None
+    """The one whose id or name, or failing that a word of whose name, is most like what was typed."""
+    whole = {_plain(text): owner for owner in owners for text in (owner.id, owner.name)}
+    words = {word: owner for owner in owners for word in _plain(owner.name).split()}
+    for by_text in (whole, words):
+        if close := difflib.get_close_matches(_plain(typed), by_text, 1, likeness):
+            return by_text[close[0]]
+    return None
 
 
 def find(owners: Collection[Owner], typed: str) -> Owner:

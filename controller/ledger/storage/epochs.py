@@ -35,7 +35,7 @@ def read_standing(ledger: Ledger, zone: str) -> Standing:
         others = select(zones.c.zone).where(zones.c.zone != zone, zones.c.leased_until > now)
         [elsewhere] = read_columns(db, select(placements.c.customer).where(placements.c.zone.in_(others)))
         last_epoch, paused = row or (0, False)
-        return Standing(last_epoch, paused, spent or 0, read_members(db, zone), frozenset(elsewhere))
+        return Standing(last_epoch, paused, spent or 0, read_members(db, zone, now), frozenset(elsewhere))
 
 
 def commit_epoch(

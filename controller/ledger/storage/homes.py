@@ -104,6 +104,6 @@ def remove_aps(ledger: Ledger, names: Collection[str]) -> list[str]:
                 raise InputError(f"the ledger knows no AP named {ap!r}")
             if found[ap].key_sha256 or ap in used:
                 raise InputError(f"{ap} has joined, so its record stays; `airlease revoke` shuts it out")
-        for table in (schema.bssids, schema.ap_sites, transfers, aps):
+        for table in (schema.bssids, schema.ap_sites, schema.contacts, transfers, aps):
             db.execute(delete(table).where(table.c.ap.in_(names)))
         return drop_idle(db, {row.owner for row in found.values()})
