@@ -129,8 +129,8 @@ class Kernel:
 
     def hold_door_open(self, seconds: int) -> None:
         """The kernel takes the address away again by itself, should the gateway die or fail."""
-        if f"table inet {rules.table_name(self._settings)}\n" not in _run("nft", "list", "tables"):
-            raise KernelError("the gateway's nftables table has gone; does something flush the rule set?")
+        gone = "the gateway's nftables table has gone; does something flush the rule set?"
+        _run("nft", "list", "set", "inet", rules.table_name(self._settings), rules.MARKER, remedy=gone)
         life = ("valid_lft", str(seconds), "preferred_lft", str(seconds))
         _run("ip", "address", "replace", f"{self._layout.door}/32", "dev", self._name, *life)
 

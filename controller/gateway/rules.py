@@ -15,6 +15,8 @@ from controller.gateway.nat import NatPlan, plan_of
 from controller.gateway.settings import GatewaySettings
 
 COUNTERS = ("received", "sent", "probes")
+MARKER = "installed"
+"""An empty set. Listing it shows that the table is there; listing tables reads all of NAT's map."""
 
 _NEVER_PUBLIC = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.0.0.0/24 "
 _NEVER_PUBLIC += "192.168.0.0/16 198.18.0.0/15 224.0.0.0/3"
@@ -46,6 +48,7 @@ def install(settings: GatewaySettings, on_link: Iterable[IPv4Network]) -> str:
     return f"""{remove(settings)}
 table inet {table_name(settings)} {{
     {sets}
+    set {MARKER} {{ type ipv4_addr; }}
     chain input {{
         type filter hook input priority -10;
         iifname {wg} goto to_gateway
