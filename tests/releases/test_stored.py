@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import pytest
 
 from controller.ledger.billing.statements import imbalances
@@ -66,6 +67,11 @@ def test_a_released_ledger_is_migrated_whole_and_carries_on(release, ledger_url,
         assert sum(market.run_epoch().summary.welcomes for _ in range(14)) > 20
         assert all(r.paid_micros is not None for r in leases.read_leases(ledger, "north", range(1, 9)))
         assert imbalances(ledger) == []
+
+    assert airlease("export", tmp_path, "--format", "csv", "--config", config).stderr == ""
+    paid, bids = (pd.read_csv(tmp_path / f"{table}.csv") for table in ("leases", "bids"))
+    total = json.loads(airlease(*asked[-1]).output)["total"]
+    assert paid.paid_micros.sum() == total["paid_micros"] and set(bids.epoch) == set(range(1, 23))
 
 
 @pytest.mark.parametrize("file", ["deploy/controller.toml", "deploy/compose/controller.toml"])
