@@ -24,7 +24,6 @@ from tests.support.system import wait_for
 HOSTILE = '<img src=x onerror="window.broken=1"></td>&amp;/../#\u202e'
 TOKENS = {"read_token": "token-for-reading", "write_token": "token-for-writing"}
 DEMAND = "airlease/v1/north/demand"
-PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True}
 PAINTED = """() => {
   const canvas = document.getElementById("map");
   const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
@@ -49,18 +48,18 @@ def start_fleet(controller, aps, **city):
 
 @pytest.fixture(scope="module")
 def market(tmp_path_factory):
-    """24 agents, and `ap99`, which has been invited and has never joined."""
+    """21 agents, and `ap99`, which has been invited and has never joined."""
     folder = tmp_path_factory.mktemp("market")
     with ExitStack() as stack:
         broker = Mosquitto(folder)
         stack.callback(broker.stop)
-        sections = {"http": TOKENS, "market": {"epoch_seconds": 1}, "welcome": {"rate_per_hour": 0.05}}
+        sections = {"http": TOKENS, "market": {"epoch_seconds": 2}, "welcome": {"rate_per_hour": 0.05}}
         controller = Controller(folder, broker.port, zones=(ZONE, "south"), **sections).start(wait=False)
         stack.callback(controller.http.close)
         stack.callback(controller.stop, signal.SIGKILL)
         with controller.await_ready().ledger() as ledger:
             credentials.invite(ledger, "ap99", ZONE, HOSTILE, "secret", 600)
-        stack.callback(start_fleet(controller, 24).stop)
+        stack.callback(start_fleet(controller, 21, phones="real").stop)
         client = Client(broker.port)
         stack.callback(client.close)
         url = controller.url.replace("//", f"//anyone:{TOKENS['read_token']}@")
@@ -69,29 +68,35 @@ def market(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def browser():
-    with chromium() as launched:
-        yield launched
+def tab():
+    """One for all the tests, since starting it costs more than any of them. They can move its clock on."""
+    with chromium() as browser:
+        page = browser.new_page(has_touch=True)
+        page.clock.install()
+        yield page
 
 
 @pytest.fixture
-def visit(browser):
-    """Opens a page whose clock a test can move on. A script error or a request elsewhere fails the test."""
-    pages, faults = [], []
+def visit(tab):
+    """A script error, or a request to another host, fails the test."""
+    errors, hosts = [], set()
+    listeners = {
+        "pageerror": lambda error: errors.append(error.stack),
+        "request": lambda request: hosts.add(request.url.split("/")[2].rpartition("@")[2]),
+    }
 
-    def open_page(url, **options):
-        pages.append(page := browser.new_page(**{"viewport": {"width": 1280, "height": 800}} | options))
-        host = url.split("/")[2].rpartition("@")[2]
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("request", lambda request: host in request.url or faults.append(request.url))
-        page.clock.install()
-        page.goto(url)
-        return page
+    def open_page(url, width=1280):
+        tab.set_viewport_size({"width": width, "height": 800})
+        tab.goto(url)
+        return tab
 
+    for event, listener in listeners.items():
+        tab.on(event, listener)
     yield open_page
-    for page in pages:
-        page.close()
-    assert faults == []
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    tab.goto("about:blank")
+    assert (errors, len(hosts)) == ([], 1)
 
 
 def column(page, table, heading):
@@ -111,7 +116,7 @@ def test_it_shows_a_live_market_and_hostile_text_as_text(market, visit):
     market.client.publish(protocol.topic(ZONE, "<img src=x>", "bid"), protocol.encode(bid(99, 1)))
     market.client.publish(protocol.topic(ZONE, "ap99", "bid"), HOSTILE.encode())
     expect(page.locator("#verdict-summary")).to_have_text("The market is healthy.")
-    expect(page.locator("#figures")).to_contain_text("APs online24 of 25")
+    expect(page.locator("#figures")).to_contain_text("APs online21 of 22")
     expect(page.locator("#cellular")).to_contain_text("No AP in range")
     expect(page.locator("#trouble tr", has_text="ap99")).to_contain_text("A message was malformed.")
     for figure in (r"Cost per GB\d", r"customer-hour\d", r"no rival\d+%"):
@@ -138,19 +143,19 @@ def test_it_shows_a_live_market_and_hostile_text_as_text(market, visit):
 
 def test_the_address_holds_the_page_the_filters_and_the_open_ap(market, visit):
     page = visit(market.url)
-    expect(page.locator("#matches")).to_have_text("1 to 20 of 25")
+    expect(page.locator("#matches")).to_have_text("1 to 20 of 22")
     page.evaluate("for (const _ of [1, 2]) document.getElementById('next').click()")
-    expect(page.locator("#matches")).to_have_text("21 to 25 of 25")
+    expect(page.locator("#matches")).to_have_text("21 to 22 of 22")
     page.go_back()
-    expect(page.locator("#matches")).to_have_text("1 to 20 of 25")
+    expect(page.locator("#matches")).to_have_text("1 to 20 of 22")
     page.goto(f"{market.url}#zone=north&page=7")
-    expect(page.locator("#matches")).to_have_text("21 to 25 of 25")
+    expect(page.locator("#matches")).to_have_text("21 to 22 of 22")
 
     for choice, value in (("#state", "never-joined"), ("#version", "none")):
         page.select_option(choice, value)
         expect(column(page, "#aps", "AP")).to_have_text(["ap99"])
         page.go_back()
-        expect(page.locator("#matches")).to_have_text("21 to 25 of 25")
+        expect(page.locator("#matches")).to_have_text("21 to 22 of 22")
     page.locator("#search").press_sequentially("idle")
     expect(page.locator("#aps .state:not(.idle)")).to_have_count(0)
     expect(column(page, "#aps", "Why it earns nothing").first).to_have_text(re.compile(r"\w+ \w+.*\."))
@@ -217,7 +222,7 @@ def test_a_refresh_keeps_the_focus_the_selection_and_a_click_in_progress(market,
 
 
 def test_it_fits_a_phone(market, visit):
-    page = visit(market.url, **PHONE)
+    page = visit(market.url, width=390)
     expect(page.locator("#aps a").first).to_be_visible()
     expect(page.locator("#search")).to_be_in_viewport()
     assert page.locator("body").evaluate(ILL_FITTING) == []
@@ -255,7 +260,7 @@ def test_a_frozen_controller_is_reported_everywhere_within_15_s_and_leaves_a_gap
         page.clock.pause_at(page.evaluate("Date.now()") / 1000 + 3)
         page.clock.run_for(12_000)  # The page's clock now stands at 15 s, however slow this machine is.
         expect(page.locator("#problem")).to_contain_text(re.compile(r"out of date since .*\d\d:\d\d:\d\d"))
-        expect(page.locator("#verdict-summary")).to_have_text("The market's health is unknown.")
+        expect(page.locator("#verdict-summary")).to_have_text("Market health is unknown.")
         expect(page.locator("#mode")).to_be_hidden()
         page.clock.resume()
         page.locator("#map").scroll_into_view_if_needed()
@@ -265,7 +270,7 @@ def test_a_frozen_controller_is_reported_everywhere_within_15_s_and_leaves_a_gap
         expect(page.locator("#detail-problem")).to_contain_text("out of date")
         assert page.locator("#detail-problem").evaluate(IS_ON_TOP)
         page.click("#close")
-        wait_for(lambda: time.monotonic() > frozen_at + 4, "four epochs to be missed")
+        wait_for(lambda: time.monotonic() > frozen_at + 6, "three epochs to be missed")
     finally:
         controller.process.send_signal(signal.SIGCONT)
     expect(page.locator("#problem")).to_be_hidden()

@@ -4,6 +4,7 @@ import { element, shape, show } from "./elements.js";
 import { clock } from "./format.js";
 
 const LEFT = 46, RIGHT = 4, TOP = 6, BOTTOM = 18;
+const AXIS = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -Infinity, End: Infinity };
 
 function roundUp(value) {
@@ -95,7 +96,7 @@ export class Chart {
       ...periods.filter((period) => !period.values).map((period) => band("gap", period)),
       ...[0, top / 2, top].flatMap((value) => [
         across("grid", value),
-        shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, value.toLocaleString("en", { maximumSignificantDigits: 3 })),
+        shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, AXIS.format(value)),
       ]),
       shape("text", { x: LEFT, y: height - 3 }, clock(first)),
       shape("text", { x: width - RIGHT, y: height - 3, "text-anchor": "end" }, clock(last)),

@@ -15,6 +15,17 @@ export const element = (tag, attributes, ...children) => build(document.createEl
 export const shape = (tag, attributes, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+// Nothing moves between a press and its release, or the click would land elsewhere.
+let released = Promise.resolve();
+addEventListener("pointerdown", () => {
+  released = new Promise((resolve) => {
+    for (const name of ["pointerup", "pointercancel"]) addEventListener(name, () => setTimeout(resolve), { once: true });
+    setTimeout(resolve, 1500); // A menu may take the release.
+  });
+});
+
+export const afterRelease = () => released;
+
 // Selected text is left as it is, to be copied. A selection that has been forgotten must not hold a figure for ever.
 const HOLD_MILLISECONDS = 60_000;
 let selectedAt = 0;

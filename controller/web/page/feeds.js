@@ -28,15 +28,6 @@ async function get(path, signal) {
   throw new Error(`the controller, or a proxy in front of it, answered ${what}`);
 }
 
-// Nothing moves between a press and its release, or the click would land elsewhere.
-let released = Promise.resolve();
-addEventListener("pointerdown", () => {
-  released = new Promise((resolve) => {
-    for (const name of ["pointerup", "pointercancel"]) addEventListener(name, () => setTimeout(resolve), { once: true });
-    setTimeout(resolve, 1500); // A menu may take the release.
-  });
-});
-
 export class Feed {
   value;
   receivedAt;
@@ -75,10 +66,9 @@ export class Feed {
     this.#request?.abort();
     const request = (this.#request = new AbortController());
     [this.#path, this.#epoch, this.#askedAt] = [path, epoch, now()];
-    const timer = setTimeout(() => request.abort(new Error(`the controller has not answered for ${this.patience} s`)), this.patience * 1000);
+    const timer = setTimeout(() => request.abort(new Error("the controller has stopped answering")), this.patience * 1000);
     const [value, error] = await get(path, request.signal).then((body) => [body], (failure) => [undefined, failure]);
     clearTimeout(timer);
-    await released;
     if (request !== this.#request) return false; // The address has changed since.
     this.#request = undefined;
     this.isMissing = error?.status === 404;

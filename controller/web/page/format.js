@@ -2,8 +2,11 @@ export const NONE = "\u2013";
 
 const isMissing = (value) => value === null || value === undefined;
 
-export const number = (value, digits = 0) =>
-  isMissing(value) ? NONE : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
+// Making a formatter costs far more than using one.
+const BY_DIGITS = [0, 1, 2, 3, 4, 5, 6].map((digits) =>
+  new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits }));
+
+export const number = (value, digits = 0) => (isMissing(value) ? NONE : BY_DIGITS[digits].format(value));
 
 export const percent = (share) => (isMissing(share) ? NONE : `${number(share * 100)}%`);
 

@@ -12,7 +12,7 @@ const traffic = new Chart(byId("offload"), { ...EPOCH_CHART, names: ["Offloaded"
 
 /** Without an answer there is no verdict: the last one may have been "healthy". */
 export function showVerdict(verdict, isLost) {
-  const unknown = isLost ? "The market's health is unknown." : "Asking the controller\u2026";
+  const unknown = isLost ? "Market health is unknown." : "Asking the controller\u2026";
   const { level, summary, causes } = (!isLost && verdict) || { level: "unknown", summary: unknown, causes: [] };
   byId("verdict").className = `wide ${level}`;
   show(byId("verdict-summary"), element("span", { "data-key": summary }, summary)); // It changes even while selected.

@@ -3,7 +3,7 @@
 import { address, go } from "./address.js";
 import { apQuery, showAps, showFilters } from "./aps.js";
 import { showDetail } from "./detail.js";
-import { byId, show } from "./elements.js";
+import { afterRelease, byId, show } from "./elements.js";
 import { Feed, POLL_SECONDS } from "./feeds.js";
 import { clock } from "./format.js";
 import { showCellular, showStatus, showTraffic, showTrouble, showVerdict } from "./health.js";
@@ -12,6 +12,7 @@ import { showCosts, showMoney, showSpend } from "./money.js";
 import { showSectors } from "./sectors.js";
 
 const STALE_SECONDS = 12;
+const DRAW_MILLISECONDS = 100; // Answers come in bursts, and one drawing does for all of a burst.
 const FIRST_PAGES = { page: "", sectors: "" };
 
 const inZone = (path) => address().zone && `zones/${encodeURIComponent(address().zone)}${path}`;
@@ -35,6 +36,7 @@ const zonal = {
 const detail = new Feed(detailPath, { patience: 10 });
 const map = new CityMap(byId("map"), (ap) => go({ ap, sector: "" }));
 let shown = address();
+let drawing;
 
 /** Says so if any figure is out of date, and returns whether the verdict is. */
 function showStaleness() {
@@ -58,6 +60,8 @@ function showStaleness() {
 }
 
 function draw() {
+  clearTimeout(drawing);
+  drawing = undefined;
   const { zone, search } = address();
   const [status, codes] = [zonal.status.value, general.codes.value];
   // Each part needs the currency and the codes' meanings.
@@ -89,7 +93,7 @@ async function ask(feed) {
   const isGeneral = Object.values(general).includes(feed);
   if (!(await feed.refresh(isGeneral ? null : zonal.status.value?.last_epoch?.epoch))) return;
   if (!address().zone && general.zones.value) return go({ zone: general.zones.value[0] }, true);
-  draw();
+  drawing ??= setTimeout(() => afterRelease().then(draw), DRAW_MILLISECONDS);
   if (feed === zonal.status) askAll(); // An epoch may have closed.
 }
 

@@ -54,7 +54,7 @@ REASONS = {
     "daily-cap": "What is left of today's cap cannot pay for every customer.",
     "no-customer-in-range": "No customer whom the operator wants to offload is in its range.",
     "not-needed": "At its price, other APs can give its sector all that it needs.",
-    "lost": "It lost the last auction: other APs were cheaper, or its customers were not worth its price.",
+    "lost": "It lost the auction: other APs were cheaper, or its customers were not worth its price.",
     "awaiting-auction": "It is bidding, and this controller has not yet cleared an auction with its bid.",
 }
 """By `ApRow.reason_code`."""
