@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from controller.cli._money import format_option, print_lines, write_csv
+from controller.cli._offline import progress
 from controller.cli._operator import Api, UnreachableError, api_options, one_zone, open_ledger
 from controller.cli._options import Number, json_option
 from controller.cli._tables import spreadsheet_text
@@ -95,10 +96,13 @@ def _read_fleet(config: Path, url: str | None, zone: str | None) -> list[Row]:
     rows: dict[str, Row] = {}
     try:
         api, matches, offset = Api(config, url, zone), 1, 0
-        while offset < matches:
-            page = api.call("GET", f"/aps?offset={offset}&limit={_PAGE}")
-            rows |= {row["ap"]: _NOT_SAID | row for row in page["aps"]}
-            matches, offset = page["matches"], offset + _PAGE
+        with progress() as shown:
+            task = shown.add_task("Reading the APs", total=None)
+            while offset < matches:
+                page = api.call("GET", f"/aps?offset={offset}&limit={_PAGE}")
+                rows |= {row["ap"]: _NOT_SAID | row for row in page["aps"]}
+                matches, offset = page["matches"], offset + _PAGE
+                shown.update(task, completed=len(rows), total=matches)
     except UnreachableError as error:
         if url or not config.exists():
             raise
