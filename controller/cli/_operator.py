@@ -1,5 +1,6 @@
 """What the operator's commands share: the settings, the ledger, and the controller's API."""
 
+import os
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,13 +24,13 @@ DEFAULT_CONFIG = Path("/etc/airlease", CONFIG_NAME)
 
 
 def _file_in_folder(_context: click.Context, _option: click.Parameter, path: Path) -> Path:
-    return path / CONFIG_NAME if path.is_dir() else path
+    return path / CONFIG_NAME if os.path.isdir(path) else path  # noqa: PTH112 (is_dir raises if barred)
 
 
 config_option = click.option(
     "--config",
     "-c",
-    type=click.Path(path_type=Path),
+    type=click.Path(path_type=Path, readable=False),  # Or an unreadable default would stop `run FOLDER`.
     callback=_file_in_folder,
     default=DEFAULT_CONFIG,
     envvar="AIRLEASE_CONFIG",
