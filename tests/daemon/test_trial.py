@@ -7,6 +7,8 @@ import json
 import re
 import signal
 import ssl
+import threading
+from functools import partial
 
 import pytest
 
@@ -28,6 +30,22 @@ def market(tmp_path, controllers):
     market.broker.stop()
 
 
+@pytest.fixture
+def bidding(market, clients):
+    """What is put in it is called twice an epoch, since a bid lapses in a second."""
+    senders, done = {}, threading.Event()
+
+    def repeat():
+        while not done.wait(0.25):
+            for send in list(senders.values()):
+                send()
+
+    (thread := threading.Thread(target=repeat)).start()
+    yield senders
+    done.set()
+    thread.join()
+
+
 def send_bid(client, ap, number, **fields):
     offer = bid(number, 1, sequence=next(_sequence), **fields)
     client.publish(protocol.topic("north", ap, "bid"), protocol.encode(offer))
@@ -47,7 +65,7 @@ def edit(controller, section, line):
     )
 
 
-def test_the_fleet_and_the_demand_outlast_a_crash(market, clients):
+def test_the_fleet_and_the_demand_outlast_a_crash(market, clients, bidding):
     controller = market.controller
     market.token("waiting", "--owner", "=1+1")
     names = ("earning", "lonely", "broken", "dying")
@@ -59,11 +77,12 @@ def test_the_fleet_and_the_demand_outlast_a_crash(market, clients):
     operator = clients(market.service_port, tls=market.tls("pki/operator"))
     operator.publish("airlease/v1/north/demand", {"customers": DEMAND[:2]})
 
-    def after_bids(some, condition):
-        for ap in some:
-            send_bid(aps[ap], ap, names.index(ap), **{"agent": AGENT, **fields.get(ap, {})})
-        controller.wait_epochs(1)
-        return condition()
+    bidding.update(
+        {
+            ap: partial(send_bid, aps[ap], ap, n, **{"agent": AGENT, **fields.get(ap, {})})
+            for n, ap in enumerate(names)
+        }
+    )
 
     def codes():
         return {ap: row["reason_code"] for ap, row in listed(controller).items()}
@@ -74,15 +93,18 @@ def test_the_fleet_and_the_demand_outlast_a_crash(market, clients):
         "broken": "agent-fault",
         "waiting": "never-joined",
     }
-    wait_for(lambda: after_bids(names, lambda: len(controller.events("ap_online")) >= 4), "all to be heard")
-    wait_for(lambda: after_bids(names[:3], lambda: codes() == why | {"dying": "offline"}), "the reasons")
-    wait_for(lambda: after_bids(names[:3], lambda: controller.metric("aps_offline") == 1), "the count")
+    wait_for(
+        lambda: {event["ap"] for event in controller.events("ap_online")} == set(names), "all to be heard"
+    )
+    dying = bidding.pop("dying")
+    wait_for(lambda: codes() == why | {"dying": "offline"}, "the reasons")
+    wait_for(lambda: controller.metric("aps_offline") == 1, "the count")
     assert "dying" in [event["ap"] for event in controller.events("ap_offline")]
     assert controller.metric("aps_joined") == 4
     assert (
         list(listed(controller, "--faulty")) == list(listed(controller, "--version", "9.9.8")) == ["broken"]
     )
-    assert "Flow offloading is on" in controller.cli("aps", "BROK").output
+    wait_for(lambda: "Flow offloading is on" in controller.cli("aps", "BROK").output, "the fault in words")
     epochs = [event["epoch"] for event in reversed(controller.events("epoch_cleared"))]
     assert any(
         "a fault on the router" in controller.cli("replay", n, "--ap", "broken").output for n in epochs
@@ -106,7 +128,8 @@ def test_the_fleet_and_the_demand_outlast_a_crash(market, clients):
     def is_back():
         return any(e["ap"] == "dying" and e["offline_seconds"] for e in controller.events("ap_online"))
 
-    wait_for(lambda: after_bids(["dying"], is_back), "its return")
+    bidding["dying"] = dying
+    wait_for(is_back, "its return")
 
 
 def test_settings_and_certificates_change_while_it_runs(market, clients):
