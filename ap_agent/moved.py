@@ -7,7 +7,8 @@ A table has four kinds of entry. All but the first are keyed by today's module, 
     "module:Class.old": "new", or "other.module:function" to act as the method or property
     "module:function(old)": "new", for an argument
 
-A module that has entries, and has not itself moved, ends with `forward(__name__)`.
+Importing a module by its old name brings its entries into force. One that has not moved, or whose class has
+an old member that a program can reach without that import, ends with `forward(__name__)`.
 """
 
 import functools

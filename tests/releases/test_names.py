@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 import subprocess
 import sys
 
@@ -88,6 +89,12 @@ def test_an_old_class_argument_and_attribute_each_warn_and_work():
     with pytest.warns(DeprecationWarning, match="Router.rehearse is now self_test"):
         assert router.rehearse is router.self_test is False
     assert not hasattr(lease, "Nothing")
+
+
+def test_an_old_member_is_there_without_importing_its_old_module():
+    members = [re.fullmatch(r"(.+):(\w+)\.(\w+)", old) for old in MOVED]
+    lines = [f"import {m[1]}; print('{m[3]}' in vars({m[1]}.{m[2]}))" for m in members if m]
+    assert set(subprocess.check_output([sys.executable, "-c", "\n".join(lines)]).split()) == {b"True"}
 
 
 def test_the_product_uses_no_old_name():

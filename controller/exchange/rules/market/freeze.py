@@ -35,6 +35,7 @@ from controller.ledger.records.epochs import Standing
 from controller.ledger.records.settlement import Seat, micros_for
 from controller.ledger.records.trust import pay_share
 from controller.messaging.tunnels import is_gateways
+from controller.moved import forward
 from controller.settings import Settings
 from controller.settings.model import MarketSettings
 
@@ -298,3 +299,6 @@ def _affordable(
             refused.add(customer)
     is_admitted = np.array([customer not in refused for customer in links.customers], bool)
     return links.where(is_admitted[links.customer]), refused
+
+
+forward(__name__)

@@ -12,6 +12,7 @@ from typing import Literal
 from ap_agent.protocol import MAX_DISMISSALS, MAX_GUESTS, Dismissal, Station
 from controller.exchange.rules.backoff import Backoffs
 from controller.ledger.records.settlement import micros_for
+from controller.moved import forward
 from controller.settings import Settings
 from controller.settings.model import WelcomeSettings
 
@@ -226,3 +227,6 @@ class Reception:
         )
         self._dismissed = {ap: own for ap, own in kept if own}
         self._customer_limit.reached(now)
+
+
+forward(__name__)
