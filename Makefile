@@ -13,8 +13,9 @@ install: .venv/.installed
 demo: install
 	$(BIN)/airlease demo $(DEMO)
 
+# Twice the cores of a small machine, since many tests wait for epochs to pass.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest --numprocesses 4 --dist worksteal -m 'not slow'
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 3 --dist worksteal -m slow
