@@ -300,6 +300,11 @@ class PresenceSettings(Section):
     gateway: bool = False
     passphrase: bool = False
 
+    @property
+    def finds_customers(self) -> bool:
+        """Whether there can be any with no demand declared."""
+        return bool(self.realms) or self.gateway or self.passphrase
+
 
 class SettlementSettings(Section):
     deadline_epochs: Count = Field(12, ge=2)

@@ -54,7 +54,7 @@ async def _signs(exchange: Exchange, zone: str, overview: Overview) -> Signs:
         paused=overview.paused,
         overdue_seconds=pace.seconds_since_close if pace.seconds_since_close > longest_seconds else None,
         customers=len(loop.zone.demand.needs),
-        demand_is_silent=loop.zone.demand.feed_is_silent(not (presence.realms or presence.gateway)),
+        demand_is_silent=loop.zone.demand.feed_is_silent(not presence.finds_customers),
         load_sources=overview.load_sources,
         gateway_silent_epochs=_gateway_silence_seconds(exchange, zone) / rules.epoch_seconds,
         cap_used=0.0 if cap is None else overview.spent_today_micros / cap if cap else 1.0,

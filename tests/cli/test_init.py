@@ -40,7 +40,7 @@ def is_admitted(identity):
 
 def test_a_moved_folder_runs_its_own_broker_which_is_watched_reloaded_and_never_left_behind(tmp_path):
     program("mosquitto", "mosquitto")
-    printed = init(tmp_path / "first", "--aps", 2).stdout
+    printed = init(tmp_path / "first", "--aps", 2, "--admit-all").stdout
     folder, log = (tmp_path / "first").rename(tmp_path / "my testbed"), tmp_path / "log"
     with log.open("w") as file:
         controller = subprocess.Popen([BIN / "airlease", "run", folder], stderr=file)
@@ -53,6 +53,8 @@ def test_a_moved_folder_runs_its_own_broker_which_is_watched_reloaded_and_never_
         tokens = re.findall(rf"(ap\d): ({protocol.TOKEN_PREFIX}\S+)", printed)
         first, second = (enrolment.enrol(token, tmp_path / ap) for ap, token in tokens)
         assert (first.ap, second.ap) == ("ap1", "ap2") and is_admitted(first)
+        verdict = airlease("status", "--config", folder).stdout
+        assert "Verdict" in verdict and "demand feed" not in verdict
 
         with pytest.raises(process.InputError, match=r"did not start.*already in use"):
             process.own_mosquitto(folder / "mosquitto/mosquitto.conf", log).__enter__()
