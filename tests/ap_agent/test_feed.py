@@ -50,7 +50,7 @@ class Router:
         put(root, "upgrade", re.sub(r'(?<=[ "=>\t])/(etc|var)/', rf"{root}/\1/", script))
         put(root, "etc/crontabs/root", OWNERS_JOB)
         put(root, "etc/opkg.conf", "dest root /\nlists_dir ext /var/opkg-lists\noption check_signature\n")
-        busybox = program("busybox", "busybox")
+        busybox = program("busybox", "busybox-static")
         applets = "awk cat cut grep gzip head mkdir mv rm sha256sum tail tr wget zcat"
         scripts = {f"bin/{name}": f'exec {busybox} {name} "$@"' for name in applets.split()}
         scripts |= {f"bin/{name}": text for name, text in programs.items()} | {"etc/init.d/cron": ""}
