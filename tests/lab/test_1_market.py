@@ -38,6 +38,10 @@ def test_the_ledger_pays_the_cheaper_ap_the_others_price(lab, joined):
     assert lease["paid_micros"] == lease["amount_micros"]
 
 
+def _dismisses(directive, station):
+    return any(dismissal["mac"] == station.mac for dismissal in directive.get("dismissals", ()))
+
+
 def test_a_station_that_is_no_customer_is_released_and_earns_nobody_anything(lab):
     welcomes = len(lab.operator.welcomes())
     lab.stranger.start()  # It knows the passphrase.
@@ -46,7 +50,10 @@ def test_a_station_that_is_no_customer_is_released_and_earns_nobody_anything(lab
     until(lambda: lab.stranger.bssid() is None, "the release")
     stays = lab.stranger.stays()
     lab.note(f"a stranger was released within {max(stays):.1f} s of joining")
-    assert max(stays) < EPOCH
+    for router in lab.routers:  # In answer to the bid that named it, and not at the next close.
+        first = next(d for d in lab.operator.messages(router, "directive") if _dismisses(d, lab.stranger))
+        assert first.get("revision")
+        assert max(stays) < first["welcome"]["seconds"]  # Its welcome did not merely run out.
     assert lab.stranger.events("MBO-CELL-PREFERENCE preference=255") == 1  # Only ap2 has MBO.
     lab.stranger.stop()
     lab.operator.await_epochs(2)
