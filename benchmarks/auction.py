@@ -31,9 +31,9 @@ from controller.auction.problem import Problem
 from controller.auction.program import Program
 from controller.simulation.scenario import Scenario, hexagonal_market
 from tests.support.release import RELEASES
-from tests.support.system import BIN, ROOT
+from tests.support.system import BIN, ROOT, SAMPLES
 
-SET_COVER = Path(__file__).resolve().parents[2] / "shared/samples/set-cover"
+SET_COVER = SAMPLES / "set-cover"
 SET_COVER_OPTIMA = {"scp41": 429, "scp42": 512, "scp43": 516, "scp44": 494, "scp45": 512}
 
 # Customers per sector, by path-loss exponent. Past these HiGHS takes minutes over each market.

@@ -28,9 +28,8 @@ from controller.simulation.cheating import CHEAT_EVERY, HidesRivals
 from controller.simulation.city import City, scattered_sites
 from controller.simulation.devices import Router
 from controller.simulation.planner import WITH_CELLS, Playback, play
-from tests.support.system import ROOT
+from tests.support.system import ITU_LOADS
 
-SAMPLE = ROOT.parent / "shared/samples/cells/itu_cell_loads.csv"
 DAY = datetime(2023, 1, 3, tzinfo=UTC)
 POSTED_PRICES = (0.08, 0.11, 0.14)
 SEEDS = (11, 12, 13)
@@ -44,9 +43,9 @@ register(
 
 @cache
 def sample():
-    if not SAMPLE.exists():
-        sys.exit(f"Needs the ITU's sample of cell loads, at {SAMPLE}")
-    return by_sector(read_loads(SAMPLE, Layout(sector=("BS", "CellName")), print))
+    if not ITU_LOADS.exists():
+        sys.exit(f"Needs the ITU's sample of cell loads, at {ITU_LOADS}")
+    return by_sector(read_loads(ITU_LOADS, Layout(sector=("BS", "CellName")), print))
 
 
 def busy_cells():
@@ -65,12 +64,11 @@ def settings(market=None, cells=None):
     return parse_settings(WITH_CELLS | changes, Path())
 
 
-def run(cell, seed, hour, hours, price=None, cells=None):
-    """At a posted `price`, an owner who would accept it asks just that, and the reserve bars the rest."""
-    city, estimates = town(seed), []
-    rules = settings(price and {"mechanism": "posted", "reserve_per_hour": price}, cells)
-    for home in city.homes if price else ():
-        home.price_per_hour = max(price, home.price_per_hour)
+def run(cell, seed, hour, hours, market=None, cells=None):
+    """A posted price is the reserve, and an owner who would accept it asks just that."""
+    city, rules, estimates = town(seed), settings(market, cells), []
+    for home in city.homes if rules.market.mechanism == "posted" else ():
+        home.price_per_hour = max(rules.market.reserve_per_hour, home.price_per_hour)
     start = DAY.replace(hour=hour)
 
     def read_the_books(market, ledger):
@@ -134,7 +132,10 @@ def posted():
     """For two hours of the evening, since each price is a run of its own."""
     whole, cells = {"offered_share": 1}, list(zip(busy_cells(), SEEDS, strict=True))
     ways = {"by auction": (None, None), "by auction, offering the whole saving": (None, whole)}
-    ways |= {f"posted at {price}": (price, whole) for price in POSTED_PRICES}
+    for price in POSTED_PRICES:
+        reserve = {"reserve_per_hour": price}
+        ways[f"posted at {price}"] = (reserve | {"mechanism": "posted"}, whole)
+        ways[f"by auction, with a reserve of {price}"] = (reserve, whole)
     found = iter(each(run, [(cell, seed, 19, 2, *way) for way in ways.values() for cell, seed in cells]))
     nets = {name: [next(found)[0].net_per_hour for _ in cells] for name in ways}
     for name, own in nets.items():

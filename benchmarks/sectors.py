@@ -10,7 +10,6 @@ import random
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from statistics import median
 
 from benchmarks.figures import report, run_parts
@@ -23,8 +22,8 @@ from controller.auction.mechanisms import clear, pose
 from controller.auction.optimal import districts
 from controller.auction.program import Program
 from tests.support.sectors import SHOWS_RIVALS, Street, street_market
+from tests.support.system import ITU_LOADS
 
-LOADS = Path(__file__).resolve().parents[2] / "shared/samples/cells/itu_cell_loads.csv"
 USUAL, TIGHT = Street(), Street(aps=30, uplink_mbps=3)
 MEAN_BID = 0.11
 
@@ -99,10 +98,10 @@ def _best_welfare(market: Market) -> float:
 
 @functools.cache
 def _busy_loads() -> list[float]:
-    if not LOADS.exists():
-        print(f"{LOADS} is absent, so loads are spread evenly from 0.71 to 1.")
+    if not ITU_LOADS.exists():
+        print(f"{ITU_LOADS} is absent, so loads are spread evenly from 0.71 to 1.")
         return [percent / 100 for percent in range(71, 101)]
-    with LOADS.open() as file:
+    with ITU_LOADS.open() as file:
         return [load for row in csv.DictReader(file) if (load := float(row["load"])) > 0.7]
 
 

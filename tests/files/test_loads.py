@@ -6,9 +6,8 @@ import pytest
 from controller.files import InputError
 from controller.files.loads import Layout, Load, read_loads
 from controller.files.sectors import SectorFacts, read_sectors
-from tests.support.system import ROOT
+from tests.support.system import ITU_LOADS
 
-SAMPLE = ROOT.parent / "shared/samples/cells/itu_cell_loads.csv"
 CLEAN = [
     Load("north", 0.92, datetime(2025, 3, 4, 23, tzinfo=UTC), 3600),
     Load("north", 0.4, datetime(2025, 3, 5, 0, tzinfo=UTC), 3600),
@@ -124,9 +123,9 @@ def test_a_bad_file_is_refused_with_its_cause(read, text, error):
         read(text)
 
 
-@pytest.mark.skipif(not SAMPLE.exists(), reason="needs the ITU's sample of cell loads")
+@pytest.mark.skipif(not ITU_LOADS.exists(), reason="needs the ITU's sample of cell loads")
 def test_the_itu_sample_is_read_as_it_is():
-    loads = read_loads(SAMPLE, Layout(sector=("BS", "CellName")), pytest.fail)
+    loads = read_loads(ITU_LOADS, Layout(sector=("BS", "CellName")), pytest.fail)
     assert loads[0] == Load("B_0/Cell0", 0.48793617, datetime(2023, 1, 1, 1, tzinfo=UTC), 3600)
     assert (len({load.sector for load in loads}), loads[-1].time.date().isoformat()[:7]) == (125, "2023-01")
 

@@ -11,6 +11,9 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
+SAMPLES = Path(os.environ.get("AIRLEASE_SAMPLES", ROOT.parent / "shared/samples"))
+"""Public data that is not ours to distribute. docs/benchmarks.md says where it comes from."""
+ITU_LOADS = SAMPLES / "cells/itu_cell_loads.csv"
 
 
 def program(name, package, *folders):
@@ -23,8 +26,7 @@ def program(name, package, *folders):
 
 
 def sample(name):
-    """A public sample, which is not ours to distribute."""
-    path = ROOT.parent / "shared" / "samples" / name
+    path = SAMPLES / name
     if not path.exists():
         pytest.skip(f"needs the public sample {name}, which is not part of the project")
     return path
