@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Containers often set it, and the tests start Python hundreds of times.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow test-versions lint lab agent package bench
 
 install: .venv/.installed
