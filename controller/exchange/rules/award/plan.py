@@ -71,16 +71,9 @@ class Groundwork:
 
     def __init__(self, books: Books, frozen: Frozen) -> None:
         self.books, self.frozen = books, frozen
-        self.bssids = {
-            (ap, radio.name): radio.bssid
-            for ap, offer in frozen.bidders.items()
-            for radio in offer.bid.radios
-        }
-        self.neighbours = {
-            radio.bssid: neighbour_of(radio)
-            for offer in frozen.bidders.values()
-            for radio in offer.bid.radios
-        }
+        radios = [(ap.id, radio) for ap in frozen.market.aps for radio in frozen.bidders[ap.id].bid.radios]
+        self.bssids = {(ap, radio.name): radio.bssid for ap, radio in radios}
+        self.neighbours = {radio.bssid: neighbour_of(radio) for _, radio in radios}
         self.links = LinkColumns.of(frozen.market)
         self.demand_mbps = {customer.id: customer.demand_mbps for customer in frozen.market.customers}
         usual = min((radio for _, radio in self.bssids), default="")

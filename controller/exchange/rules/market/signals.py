@@ -46,7 +46,8 @@ class Signals:
 
 
 def gather_signals(offers: Mapping[str, Offer], needs: Mapping[str, Need], now: float) -> Signals:
-    customers, aps = sorted(needs), sorted(offers)
+    """A heartbeat names no station and offers nothing, so its AP is left out."""
+    customers, aps = sorted(needs), sorted(ap for ap, offer in offers.items() if not offer.bid.heartbeat)
     number_of = dict(zip(customers, range(len(customers)), strict=True))
     told = [offers[ap] for ap in aps]
     radios = [radio for offer in told for radio in offer.bid.radios]
