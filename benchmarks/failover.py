@@ -46,22 +46,30 @@ class StillFleet(MeteredFleet):
 
 
 def town_failover() -> bool:
-    return _fail_over(1_000, 10)
+    return _fail_over(1_000, 10, 5)
+
+
+def district_failover() -> bool:
+    return _fail_over(5_000, 30, 15)
 
 
 def city_failover() -> bool:
-    return _fail_over(10_000, 30)
+    return _fail_over(10_000, 30, 15)
 
 
-def _fail_over(aps, epoch_seconds):
-    server = Postgres()
+def city_failover_with_more_grace() -> bool:
+    return _fail_over(10_000, 30, 24)
+
+
+def _fail_over(aps, epoch_seconds, grace_seconds):
+    server, market = Postgres(), {"grace_seconds": grace_seconds}
     try:
         with rig(epoch_seconds) as bench:
             broker, ledger, homes = bench.broker(), {"url": server.new_database()}, town(aps)
-            leader = bench.trial_controller(broker.port, 5 * aps, ledger=ledger).start()
+            leader = bench.trial_controller(broker.port, 5 * aps, market, ledger=ledger).start()
             fleet = bench.fleet(homes, broker.port, kind=StillFleet)
             bench.await_epoch(leader, 1)
-            standby = bench.trial_controller(broker.port, 5 * aps, ledger=ledger).start()
+            standby = bench.trial_controller(broker.port, 5 * aps, market, ledger=ledger).start()
             time.sleep(epoch_seconds - bench.await_epoch(leader, 5)[-1]["seconds"] / 2)
             leader.stop(signal.SIGKILL)
             killed, directed, fleet.margins = time.monotonic(), math.inf, {}
@@ -88,4 +96,4 @@ def _fail_over(aps, epoch_seconds):
 
 
 if __name__ == "__main__":
-    run_parts(town_failover, city_failover)
+    run_parts(town_failover, district_failover, city_failover, city_failover_with_more_grace)

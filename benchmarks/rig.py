@@ -78,10 +78,11 @@ class Rig:
         self.stack.callback(lambda: controller.process and controller.stop(signal.SIGKILL))
         return controller
 
-    def trial_controller(self, broker_port, daily_cap, **sections):
+    def trial_controller(self, broker_port, daily_cap, market=None, **sections):
         """With the field trial's settings: welcomes, a reserve, the stay gain, walkers left out, a cap."""
         sections = FLAT_SETTINGS | sections
-        return self.controller(broker_port, sections.pop("market") | {"daily_cap": daily_cap}, **sections)
+        market = sections.pop("market") | {"daily_cap": daily_cap} | (market or {})
+        return self.controller(broker_port, market, **sections)
 
     def crowd(self, city, broker_port, zone_of=lambda _: ZONE):
         return self._start(Crowd(city, zone_of, self.epoch_seconds, BrokerSettings(port=broker_port)))
