@@ -8,7 +8,7 @@ import click
 from controller.cells.coverage import Position
 from controller.cells.register import ApSite
 from controller.cli._offline import warn
-from controller.files.sectors import is_sector_id
+from controller.files.sectors import is_sector_id, one_spelling
 from controller.ledger.storage.database import Ledger
 from controller.ledger.storage.loads import read_latest
 from controller.ledger.storage.sectors import place_aps, read_register
@@ -30,7 +30,7 @@ def _position(_context: click.Context, _option: click.Parameter, text: str | Non
 
 
 def _sector(_context: click.Context, _option: click.Parameter, text: str | None) -> str | None:
-    if text is not None and not is_sector_id(text := text.strip()):
+    if text is not None and not is_sector_id(text := one_spelling(text.strip())):
         raise click.BadParameter("must be one line of 1 to 128 characters.")
     return text
 

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationE
 
 from ap_agent.protocol import MAX_MACS, MAX_MBPS, MAX_SIGHTINGS
 from controller.files import InputError
+from controller.files.sectors import one_spelling
 from controller.files.table import Row, parse_table
 
 _CANONICAL = re.compile("[0-9a-f][02468ace](?::[0-9a-f]{2}){5}")
@@ -145,7 +146,8 @@ def _demand(row: Row) -> Demand:
     if re.fullmatch(r"\d[.,]\d+E\+\d+", row.text("id"), re.IGNORECASE):
         raise row.error("id looks like a long number that a spreadsheet rounded; format the column as text")
     values: dict[str, Any] = {"id": row.text("id"), "demand_mbps": row.number("demand_mbps")}
-    values |= {name: row.text(name) for name in ("identity", "sector") if row.text(name)}
+    texts = {"identity": row.text("identity"), "sector": one_spelling(row.text("sector"))}
+    values |= {name: text for name, text in texts.items() if text}
     for name in ("upload_mbps", "traffic_mbps", "gain_per_hour", "ttl_seconds", "latitude", "longitude"):
         if row.text(name):
             values[name] = row.number(name, below_thousand=name in ("latitude", "longitude"))

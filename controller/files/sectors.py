@@ -1,6 +1,7 @@
 """The operator's cell sectors, from a CSV."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -56,8 +57,8 @@ def read_sectors(path: Path, unit: Unit | None = None, encoding: str | None = No
         sleep_loads = {row.line: share for row, share in zip(sleepers, shares, strict=True)}
         first: dict[str, int] = {}
         for row in rows:
-            if first.setdefault(sector_id(row, row.text("id")), row.line) != row.line:
-                raise row.error(f"has the same id as row {first[row.text('id')]}")
+            if (line := first.setdefault(sector_id(row, row.text("id")), row.line)) != row.line:
+                raise row.error(f"has the same id as row {line}")
         return [_sector(row, sleep_loads.get(row.line)) for row in rows]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -76,7 +77,7 @@ def _sector(row: Row, sleep_load: float | None) -> SectorFacts:
         del numbers["latitude"], numbers["longitude"]
     if numbers.get("sleep_gain_per_hour") and sleep_load is None:
         raise row.error("sleep_gain_per_hour needs sleep_load, the load below which the sector can sleep")
-    return SectorFacts(row.text("id"), sleep_load=sleep_load, **numbers)
+    return SectorFacts(sector_id(row, row.text("id")), sleep_load=sleep_load, **numbers)
 
 
 def sector_id(row: Row, cell: str) -> str:
@@ -84,7 +85,12 @@ def sector_id(row: Row, cell: str) -> str:
         raise row.error("the sector looks like a long number that a spreadsheet rounded; format it as text")
     if not is_sector_id(cell):
         raise row.error("the sector must be one line of 1 to 128 characters")
-    return cell
+    return one_spelling(cell)
+
+
+def one_spelling(sector: str) -> str:
+    """A Mac may save an accent apart from its letter, and every file must name the same sector."""
+    return unicodedata.normalize("NFC", sector)
 
 
 def is_sector_id(text: str) -> bool:

@@ -4,6 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from controller.files import InputError
+from controller.files.demand import parse_demand_csv
 from controller.files.loads import Layout, Load, read_loads
 from controller.files.sectors import SectorFacts, read_sectors
 from tests.support.system import ITU_LOADS
@@ -128,6 +129,14 @@ def test_the_itu_sample_is_read_as_it_is():
     loads = read_loads(ITU_LOADS, Layout(sector=("BS", "CellName")), pytest.fail)
     assert loads[0] == Load("B_0/Cell0", 0.48793617, datetime(2023, 1, 1, 1, tzinfo=UTC), 3600)
     assert (len({load.sector for load in loads}), loads[-1].time.date().isoformat()[:7]) == (125, "2023-01")
+
+
+def test_an_accent_saved_apart_from_its_letter_names_the_same_sector_in_every_file(tmp_path, read):
+    apart = "Su\u0308d"
+    (path := tmp_path / "sectors.csv").write_text(f"id\n{apart}\n")
+    [sector], [load] = read_sectors(path), read(f"time,sector,load\n2025-03-04 23:00,{apart},0.5\n")
+    [customer] = parse_demand_csv(f"id,demand_mbps,identity,sector\nc,1,c,{apart}\n").customers
+    assert sector.id == load.sector == customer.sector == "S\u00fcd"
 
 
 def test_sectors_need_only_an_id(tmp_path):
