@@ -147,8 +147,9 @@ def _report(found: Findings) -> str:
     cost = hourly(found.paid_per_hour)
     if found.paid_per_gb is not None and found.welcome_share is not None:
         cost += f", {_offline.rounded(found.paid_per_gb)} a GB; {found.welcome_share:.1%} of it for welcomes"
+    kind = "lifelike" if found.phones == "real" else found.phones
     rows = {
-        "Town": f"{found.aps:,} APs and {found.customers:,} {found.phones} phones, for {found.hours:.3g} h",
+        "Town": f"{found.aps:,} APs and {found.customers:,} {kind} phones, for {found.hours:.3g} h",
         "Traffic": f"{GB_PER_MONTH} GB a month for each phone, in bursts"
         if found.traffic == "real"
         else "always busy, some 25 times a real phone's, so a GB looks cheap; see --loads",

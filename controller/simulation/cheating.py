@@ -135,7 +135,7 @@ STRATEGIES: Mapping[str, Callable[..., Router]] = {
     "invent welcomes": InventsWelcomes,
 }
 AGAINST_A_GATEWAY = {**STRATEGIES, "hide rivals": HidesRivals, "keep departed guests": KeepsDepartedGuests}
-"""The last two need real phones."""
+"""The last two need lifelike phones."""
 
 
 @dataclass(frozen=True, slots=True)
