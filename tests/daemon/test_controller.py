@@ -176,10 +176,14 @@ def test_zones_clear_apart_and_share_no_customer(mosquitto, controllers, clients
             )
         controller.wait_epochs(2)
     assert controller.metric("epoch_failures_total") == 0
-    most = [
-        max(epoch["offloaded"] for epoch in controller.get("/epochs", zone)) for zone in ("north", "south")
-    ]
-    assert sorted(most) == [1, 2]
+    closes = controller.get("/epochs", "north") + controller.get("/epochs", "south")
+    # The shared customer changes zone if a bid misses a close, so count those leased at each moment.
+    latest, leased = {}, []
+    for close in sorted(closes, key=lambda close: close["closed_at"]):
+        now = close["closed_at"]
+        latest[close["zone"]] = close["offloaded"], now + close["seconds"] + controller.settings.market.grace
+        leased.append(sum(customers for customers, until in latest.values() if until > now))
+    assert max(leased) == 3
     assert "--zone: must be one of north, south" in controller.cli("status").output
     with controller.ledger() as ledger:
         assert imbalances(ledger) == []
