@@ -46,6 +46,15 @@ class Lab:
         assert self.operator.controller_status() is None, (OUT / "controller.log").read_text()
         return all(router.is_open() for router in self.routers)
 
+    def await_first_scans(self):
+        """A new agent scans the band's three channels, one with each bid after its first.
+
+        A station that probes in that tenth of a second misses the AP, and so may join the quieter one.
+        """
+        until(self._market_is_open, "both doors to open")
+        for router in self.routers:
+            until(lambda r=router: self.operator.messages(r, "bid")[-1]["sequence"] > 4, "the first scans")
+
     def start_owner(self):
         self.owner.start(('ssid="home"', *KNOWS_PSK), random_scans=False)
         self.owner.connect()
@@ -67,7 +76,7 @@ class Lab:
 
     def takes_in(self, station, how, **start):
         """From a station's first try at the louder and dearer ap2, to a settled welcome and ap1's lease."""
-        until(self._market_is_open, "both doors to open")
+        self.await_first_scans()
         earlier_welcomes, earlier_leases = len(self.operator.welcomes()), len(self.operator.leases())
         station.start(**start)
         assert station.connect() == self.ap2.bssid and station.is_online()

@@ -38,6 +38,7 @@ def settled(rows):
 
 
 def test_a_station_with_only_a_profile_finds_the_network_and_is_online(lab):
+    lab.await_first_scans()
     lab.switch_on_phone()
     assert lab.phone.connect() == lab.ap2.bssid and lab.phone.is_online()
     lab.note(f"with only a profile, a station was online in {time.time() - lab.phone.began_at:.1f} s")
