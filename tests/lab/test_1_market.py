@@ -20,10 +20,12 @@ def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab, joined):
 
 def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab, joined):
     bids = lab.operator.messages(lab.ap2, "bid")
-    welcomed = [s for bid in bids for s in bid.get("stations", ()) if "welcomed_seconds" in s]
-    assert {station["mac"] for station in welcomed} == {lab.phone.mac}
-    assert lab.ap1.bssid in [heard["bssid"] for heard in welcomed[-1]["hears"]]
-    assert welcomed[-1]["associated"] and 1 < welcomed[-1]["rate_mbps"] < 145
+    stations = [station for bid in bids for station in bid.get("stations", ())]
+    assert {s["mac"] for s in stations if "welcomed_seconds" in s} == {lab.phone.mac}
+    # Its report takes two seconds, and a close in that time turns the welcome into a lease.
+    guest = [s for s in stations if s["mac"] == lab.phone.mac and s.get("associated")][-1]
+    assert lab.ap1.bssid in [heard["bssid"] for heard in guest["hears"]]
+    assert 1 < guest["rate_mbps"] < 145
 
 
 def test_the_ledger_pays_the_cheaper_ap_the_others_price(lab, joined):
