@@ -21,7 +21,9 @@ def test_a_phone_is_online_at_once_and_ends_at_the_cheaper_ap(lab, joined):
 def test_the_ap_measures_its_guest_and_learns_what_else_it_hears(lab, joined):
     bids = lab.operator.messages(lab.ap2, "bid")
     stations = [station for bid in bids for station in bid.get("stations", ())]
-    assert {s["mac"] for s in stations if "welcomed_seconds" in s} == {lab.phone.mac}
+    welcomed = [station for station in stations if "welcomed_seconds" in station]
+    assert {station["mac"] for station in welcomed} == {lab.phone.mac}
+    assert welcomed[-1]["associated"] and 1 < welcomed[-1]["rate_mbps"] < 145
     # Its report takes two seconds, and a close in that time turns the welcome into a lease.
     guest = [s for s in stations if s["mac"] == lab.phone.mac and s.get("associated")][-1]
     assert lab.ap1.bssid in [heard["bssid"] for heard in guest["hears"]]
