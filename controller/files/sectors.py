@@ -9,7 +9,7 @@ from typing import Literal
 
 from ap_agent.protocol import MAX_MBPS
 from controller.files import InputError
-from controller.files.table import Row, parse_table
+from controller.files.table import Row, parse_table, refuse_total
 from controller.files.text import read_text
 
 Unit = Literal["share", "percent"]
@@ -52,6 +52,7 @@ def read_sectors(path: Path, unit: Unit | None = None, encoding: str | None = No
         rows = parse_table(text, {"id": SECTOR_HEADINGS}, _OPTIONAL)
         if not rows:
             raise InputError("there are no sectors under the header")
+        refuse_total(rows, "id")
         sleepers = [row for row in rows if row.text("sleep_load")]
         shares = read_shares(sleepers, "sleep_load", "sleep_load", unit, 1)
         sleep_loads = {row.line: share for row, share in zip(sleepers, shares, strict=True)}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from controller.files import InputError
 from controller.files.homes import cell_text, refusal
-from controller.files.table import parse_table
+from controller.files.table import parse_table, refuse_total
 from controller.files.text import read_text
 
 
@@ -12,6 +12,7 @@ def read_names(path: Path, encoding: str | None = None) -> list[str]:
     text = read_text(path, encoding)
     try:
         rows = parse_table(text, {"name": ("subscriber", "subscriber name", "device")})
+        refuse_total(rows, "name")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if not rows:

@@ -16,6 +16,8 @@ Columns = Mapping[str, Sequence[str]]
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_ROWS = 50
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
+_CODE_FENCE = "```"
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -67,7 +69,7 @@ def parse_table(text: str, required: Columns, optional: Columns | None = None) -
     headed = max(place for place, cell in enumerate(header, start=1) if cell)
     body = {}
     for line, cells in _records(text, delimiter, strict_after=header_line):
-        if line <= header_line or cells == header:
+        if line <= header_line or cells in (header, [_CODE_FENCE]):
             continue
         # A note may stand under an empty heading, but bare digits there are what a decimal comma leaves.
         if any(cells[len(header) :]) or (delimiter == "," and any(map(str.isdigit, cells[headed:]))):
@@ -78,6 +80,12 @@ def parse_table(text: str, required: Columns, optional: Columns | None = None) -
         body[line] = {name: cells[place] if place < len(cells) else "" for name, place in places.items()}
     marks = _decimal_marks([cell for cells in body.values() for cell in cells.values()], delimiter)
     return [Row(line, cells, marks) for line, cells in body.items()]
+
+
+def refuse_total(rows: Sequence[Row], column: str) -> None:
+    """For a list whose rows need only a name, so that nothing else would stop a spreadsheet's last line."""
+    if rows and _TOTAL.fullmatch(name := rows[-1].text(column)):
+        raise rows[-1].error(f"{name!r} looks like a total; delete the row, or move it up if that is a name")
 
 
 def _records(text: str, delimiter: str, strict_after: float = math.inf) -> Iterator[tuple[int, list[str]]]:

@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.files import InputError
+from controller.files.sectors import read_sectors
+from controller.files.subscribers import read_names
 from controller.files.table import parse_table
 
 
@@ -25,6 +27,7 @@ def read(text):
         'Demand (Mbps), Note, CUSTOMER\n 2.5 , "x, y", a\n1,,b\n',
         "Demand, week 3;;\n\nid;demand_mbps;\na;2,5;\n;;\nb;1;\n",
         "id,demand_mbps\na,25e-1\nid,demand_mbps\nb,'1\n",
+        "```csv\nid,demand_mbps\na,2.5\nb,1\n```\n",
     ],
 )
 def test_files_as_people_save_them_read_the_same(text):
@@ -63,6 +66,20 @@ def test_three_decimals_are_read_where_the_file_shows_its_decimal_mark(text, val
 def test_an_error_names_the_row_and_the_cause(text, error):
     with pytest.raises(InputError, match=error):
         read(text)
+
+
+@pytest.mark.parametrize("total", ["Total", "GRAND TOTAL", "Sum:"])
+@pytest.mark.parametrize(
+    ("heading", "names"),
+    [("name", read_names), ("sector", lambda path: [sector.id for sector in read_sectors(path)])],
+)
+def test_a_closing_total_is_not_taken_for_a_name(tmp_path, heading, names, total):
+    path = tmp_path / "list.csv"
+    path.write_text(f"{heading},cost\nnorth,2\n{total},2\n")
+    with pytest.raises(InputError, match=f"row 3: '{total}' looks like a total"):
+        names(path)
+    path.write_text(f"{heading},cost\n{total},2\nTotal garage,2\n")
+    assert names(path) == [total, "Total garage"]
 
 
 @given(st.sampled_from(["", "id,demand_mbps\n", "sep="]), st.text('ab12e-.,;"\t\n\r\0 ', max_size=30))
