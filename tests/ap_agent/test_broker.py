@@ -21,8 +21,8 @@ from paho.mqtt.publish import single
 
 from ap_agent.config.model import Broker
 from ap_agent.daemon.broker import MOST_QUEUED, next_backoff
-from controller.simulation.demo import free_port
 from tests.ap_agent.router import old_paho
+from tests.support.ports import free_port
 from tests.support.servers import Mosquitto
 from tests.support.system import wait_for
 

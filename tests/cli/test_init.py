@@ -14,13 +14,13 @@ import pytest
 from ap_agent import enrolment, protocol
 from controller.broker import process
 from controller.settings import load_settings
-from controller.simulation.demo import free_port
+from tests.support.ports import free_port
 from tests.support.processes import airlease
 from tests.support.system import BIN, program, wait_for
 
 
 def init(folder, *options):
-    ports = list({free_port() for _ in range(8)})[:4]
+    ports = [free_port() for _ in range(4)]
     return airlease("init", folder, "--host", "127.0.0.1", "--ports", *ports, *options)
 
 

@@ -9,9 +9,9 @@ import pytest
 
 from ap_agent import protocol
 from controller.ledger.billing.statements import imbalances
-from controller.simulation.demo import free_port
 from controller.simulation.fleet import Fleet
 from tests.support.examples import bid, bssid, mac
+from tests.support.ports import free_port
 from tests.support.processes import airlease
 from tests.support.system import wait_for
 

@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, Gauge, start_http_server
 from controller.exchange.loads import loads_in
 from controller.files import InputError
 from controller.settings.model import CellSettings
-from controller.simulation.demo import free_port
+from tests.support.ports import free_port
 from tests.support.system import program, wait_for
 
 TOPIC = "airlease/v1/north"

@@ -11,7 +11,7 @@ import yaml
 from prometheus_client import generate_latest
 
 from controller.gateway.metrics import GatewayMetrics
-from controller.simulation.demo import free_port
+from tests.support.ports import free_port
 from tests.support.system import BIN, ROOT, listening, program, wait_for
 
 RULES = ROOT / "deploy/prometheus/alerts.yml"

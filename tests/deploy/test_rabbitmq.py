@@ -15,10 +15,10 @@ from ap_agent import enrolment, protocol
 from ap_agent.config.model import Broker
 from ap_agent.daemon import broker as agents_broker
 from controller.settings.model import BrokerSettings
-from controller.simulation.demo import free_port
 from controller.simulation.fleet import Fleet
 from tests.support.audit import audit
 from tests.support.link import Link
+from tests.support.ports import free_port
 from tests.support.rabbitmq import DEPLOY, PASSWORD, Cluster
 from tests.support.system import wait_for
 

@@ -9,8 +9,8 @@ from controller.legacy.mqtt import Session
 from controller.messaging import connection
 from controller.messaging.connection import Connection
 from controller.settings.model import BrokerSettings
-from controller.simulation.demo import free_port
 from tests.support.link import Link
+from tests.support.ports import free_port
 from tests.support.servers import Mosquitto
 from tests.support.system import program
 

@@ -22,9 +22,9 @@ from controller.gateway.aaa import aaa_app
 from controller.gateway.radius import Radius, Wiring
 from controller.gateway.settings import GatewaySettings
 from controller.gateway.signin import Admission, UnavailableError
-from controller.simulation.demo import free_port
 from controller.web.server import Server
 from tests.support import carrier as sim
+from tests.support.ports import free_port
 from tests.support.system import program, wait_for
 
 REALM, BY_NAME, OVER_TLS, SILENT = (

@@ -18,11 +18,11 @@ from controller.gateway.accounting import Accounting
 from controller.gateway.keys import Keys
 from controller.gateway.store import Store
 from controller.messaging.tunnels import Peer
-from controller.simulation.demo import free_port
 from tests.gateway import rig
 from tests.gateway.examples import Kernel, key
 from tests.gateway.rig import ACCEPT, CLASS, CUI, EAP, OPERATOR, REJECT, SESSION_ID, TIMEOUT, USER_NAME
 from tests.support import carrier as sim
+from tests.support.ports import free_port
 from tests.support.system import listening, program, wait_for
 
 SUB_REALM = f"aaa1.{sim.REALM}"

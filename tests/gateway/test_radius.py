@@ -25,7 +25,6 @@ from controller.gateway.keys import Keys
 from controller.gateway.radius import Radius, anonymous
 from controller.gateway.signin import Proof
 from controller.gateway.store import Store
-from controller.simulation.demo import free_port
 from tests.gateway.rig import (
     ALIAS,
     AUTHENTICATOR,
@@ -66,6 +65,7 @@ from tests.gateway.rig import (
     wire,
 )
 from tests.support import carrier as sim
+from tests.support.ports import free_port
 from tests.support.system import ROOT, listening, program, wait_for
 
 

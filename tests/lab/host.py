@@ -13,8 +13,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from controller.ledger.storage import blocks
-from controller.simulation.demo import free_port
 from tests.lab.parts import EPOCH, GRACE, WELCOME_PER_HOUR
+from tests.support.ports import free_port
 from tests.support.system import BIN
 
 SETTINGS = """zones = ["lab"]

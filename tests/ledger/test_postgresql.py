@@ -11,8 +11,8 @@ import pytest
 from controller.ledger.billing.statements import imbalances
 from controller.ledger.records.settlement import settle
 from controller.ledger.storage import leases
-from controller.simulation.demo import free_port
 from tests.support.examples import commit, delivered, lead, lease
+from tests.support.ports import free_port
 from tests.support.processes import airlease, write_config
 from tests.support.servers import connect
 from tests.support.system import listening, program, wait_for

@@ -19,8 +19,8 @@ from controller.cli import main
 from controller.settings import load_settings
 from controller.settings.model import BrokerSettings
 from controller.simulation.city import City, scattered_sites
-from controller.simulation.demo import free_port
 from controller.simulation.fleet import Fleet
+from tests.support.ports import free_port
 from tests.support.servers import connect
 from tests.support.system import BIN, wait_for
 

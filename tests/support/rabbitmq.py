@@ -7,7 +7,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from controller.simulation.demo import free_port
+from tests.support.ports import free_port
 from tests.support.system import ROOT, program, wait_for
 
 DEPLOY = ROOT / "deploy/rabbitmq"

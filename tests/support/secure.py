@@ -3,7 +3,7 @@
 import ssl
 
 from ap_agent import enrolment
-from controller.simulation.demo import free_port
+from tests.support.ports import free_port
 from tests.support.servers import Mosquitto
 from tests.support.system import ROOT
 

@@ -14,7 +14,7 @@ import psycopg
 import pytest
 
 from controller.ledger.storage.database import Ledger
-from controller.simulation.demo import free_port
+from tests.support.ports import free_port
 from tests.support.system import listening, program, wait_for
 
 
