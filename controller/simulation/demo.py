@@ -4,7 +4,7 @@ import asyncio
 import multiprocessing
 import socket
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -71,10 +71,11 @@ def run_demo(
     """
     with tempfile.TemporaryDirectory(prefix="airlease-demo-") as folder:
         pace, wanted = demo.epoch_seconds / STEP_SECONDS, WITH_CELLS if demo.loads else FLAT_SETTINGS
+        http_port = demo.http_port or free_port()
         document: dict[str, object] = {
             "zones": [ZONE],
-            "broker": {"port": free_port()},
-            "http": {"port": demo.http_port or free_port()},
+            "broker": {"port": free_port(besides=[http_port])},
+            "http": {"port": http_port},
             "market": dict(wanted["market"])
             | {"epoch_seconds": demo.epoch_seconds, "mechanism": demo.mechanism}
             | {"keep_still_seconds": FLAT_SETTINGS["market"]["keep_still_seconds"] * pace},
@@ -117,9 +118,12 @@ def run_demo(
             return list(statement(ledger, "ap", None, None))
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
+def free_port(besides: Container[int] = ()) -> int:
+    """The kernel may draw a port again until its server starts, so name those already chosen."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            if (port := int(listener.getsockname()[1])) not in besides:
+                return port
 
 
 async def _run_controller(controller: Controller, fleet: Connection, broker: Connection) -> None:
